@@ -1,0 +1,34 @@
+"""Least-power beamforming for a two-way amplify-and-forward relay.
+
+The names in `__all__` are the public library. Submodules are internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from relayd.client import Client, DaemonError, Lane, Stream
+    from relayd.model import Solution, Status, Terminal
+    from relayd.solver import solve
+
+__version__ = "1.0.0"
+__all__ = ["Client", "DaemonError", "Lane", "Solution", "Status", "Stream", "Terminal", "solve"]
+
+# Imported on first use, so that `relayd --help` and a plain client never pay for Numba.
+_HOMES = {
+    "relayd.client": ("Client", "DaemonError", "Lane", "Stream"),
+    "relayd.model": ("Solution", "Status", "Terminal"),
+    "relayd.solver": ("solve",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(import_module(module), name)
+                return globals()[name]
+        raise AttributeError(f"module 'relayd' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,50 @@
+"""The `relayd` command. Each subcommand is a module with `add_arguments` and `run`."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from relayd import __version__
+from relayd.extras import MissingExtraError
+
+COMMANDS = {
+    "serve": "run the daemon",
+    "health": "ask a daemon whether it is serving",
+    "demo": "start a daemon, stream simulated slots through it and show the results",
+    "solve": "solve one problem",
+    "replay": "solve every row of a capture file",
+    "bench": "measure a daemon's latency under paced load",
+    "study": "reproduce the paper's experiments",
+}
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="relayd",
+        description="Least-power beamforming for a two-way relay.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"relayd {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        # Abbreviated flags would stop working when a later release adds a similar one.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if words[:1] == [name]:
+            import_module(f"relayd.cli.{name}").add_arguments(command)
+    arguments = parser.parse_args(words)
+    try:
+        return int(import_module(f"relayd.cli.{arguments.command}").run(arguments))
+    except BrokenPipeError:
+        # The reader left, as `head` does. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, MissingExtraError) as error:
+        print(f"relayd {arguments.command}: {error}", file=sys.stderr)
+        return 1 if isinstance(error, OSError) else BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED

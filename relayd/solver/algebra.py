@@ -1,0 +1,144 @@
+"""Small vectors, matrices and complex numbers, with one of each for every row of a block."""
+
+from typing import NamedTuple
+
+from relayd.solver.simd.lanes import Lanes, full, multiply_add, sqrt
+from relayd.solver.simd.llvm import inlined
+
+
+class Vector(NamedTuple):
+    x: Lanes
+    y: Lanes
+
+
+class Symmetric(NamedTuple):
+    xx: Lanes
+    xy: Lanes
+    yy: Lanes
+
+
+class Matrix(NamedTuple):
+    """A real 2x2 matrix, by rows."""
+
+    top: Vector
+    bottom: Vector
+
+
+class Complex(NamedTuple):
+    re: Lanes
+    im: Lanes
+
+
+@inlined
+def dot(a: Vector, b: Vector) -> Lanes:
+    return a.x * b.x + a.y * b.y
+
+
+@inlined
+def length(v: Vector) -> Lanes:
+    return sqrt(dot(v, v))
+
+
+@inlined
+def scale(factor: Lanes, v: Vector) -> Vector:
+    return Vector(factor * v.x, factor * v.y)
+
+
+@inlined
+def add_scaled(base: Vector, factor: Lanes, v: Vector) -> Vector:
+    return Vector(base.x + factor * v.x, base.y + factor * v.y)
+
+
+@inlined
+def apply(m: Symmetric, v: Vector) -> Vector:
+    return Vector(m.xx * v.x + m.xy * v.y, m.xy * v.x + m.yy * v.y)
+
+
+@inlined
+def solve_for(m: Symmetric, v: Vector) -> Vector:
+    inverse = 1.0 / (m.xx * m.yy - m.xy * m.xy)
+    return scale(inverse, Vector(m.yy * v.x - m.xy * v.y, m.xx * v.y - m.xy * v.x))
+
+
+@inlined
+def times(a: Matrix, v: Vector) -> Vector:
+    return Vector(dot(a.top, v), dot(a.bottom, v))
+
+
+@inlined
+def transpose_times(a: Matrix, v: Vector) -> Vector:
+    return add_scaled(scale(v.x, a.top), v.y, a.bottom)
+
+
+@inlined
+def outer(left: Vector, right: Vector) -> Matrix:
+    return Matrix(scale(left.x, right), scale(left.y, right))
+
+
+@inlined
+def add_outer(base: Matrix, left: Vector, right: Vector) -> Matrix:
+    return Matrix(add_scaled(base.top, left.x, right), add_scaled(base.bottom, left.y, right))
+
+
+@inlined
+def inner(a: Matrix, b: Matrix) -> Lanes:
+    return dot(a.top, b.top) + dot(a.bottom, b.bottom)
+
+
+@inlined
+def scale_matrix(factor: Lanes, a: Matrix) -> Matrix:
+    return Matrix(scale(factor, a.top), scale(factor, a.bottom))
+
+
+@inlined
+def add_scaled_matrix(base: Matrix, factor: Lanes, a: Matrix) -> Matrix:
+    return Matrix(add_scaled(base.top, factor, a.top), add_scaled(base.bottom, factor, a.bottom))
+
+
+@inlined
+def rotation_and_reflection(a: Matrix) -> tuple[Vector, Vector]:
+    """Split `a` into a scaled rotation and a scaled reflection. Their scales sum to its norm."""
+    return (
+        Vector(0.5 * (a.top.x + a.bottom.y), 0.5 * (a.top.y - a.bottom.x)),
+        Vector(0.5 * (a.top.x - a.bottom.y), 0.5 * (a.top.y + a.bottom.x)),
+    )
+
+
+@inlined
+def spectral_norm(a: Matrix) -> Lanes:
+    rotation, reflection = rotation_and_reflection(a)
+    return length(rotation) + length(reflection)
+
+
+@inlined
+def complex_zero() -> Complex:
+    return Complex(full(0.0), full(0.0))
+
+
+@inlined
+def conjugate(z: Complex) -> Complex:
+    return Complex(z.re, -z.im)
+
+
+@inlined
+def stretch(factor: Lanes, z: Complex) -> Complex:
+    return Complex(factor * z.re, factor * z.im)
+
+
+@inlined
+def product(a: Complex, b: Complex) -> Complex:
+    return Complex(multiply_add(-a.im, b.im, a.re * b.re), multiply_add(a.im, b.re, a.re * b.im))
+
+
+@inlined
+def add_product(total: Complex, a: Complex, b: Complex) -> Complex:
+    return Complex(
+        multiply_add(-a.im, b.im, multiply_add(a.re, b.re, total.re)),
+        multiply_add(a.im, b.re, multiply_add(a.re, b.im, total.im)),
+    )
+
+
+@inlined
+def squared(z: Complex) -> Lanes:
+    """|z|²."""
+    return z.re * z.re + z.im * z.im

@@ -1,0 +1,251 @@
+"""Arithmetic on vectors of rows. Each function's body is its meaning; its emitter follows."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from numba.core import types
+from numpy.typing import NDArray
+
+from relayd.solver.simd.llvm import (
+    F32,
+    F64,
+    I1,
+    I64,
+    LANES,
+    MASK,
+    WIDTH,
+    as_lanes,
+    call,
+    lower,
+    splat,
+    vector,
+)
+
+Lanes = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+_Value = TypeVar("_Value")
+
+_VECTOR = vector(F64)
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_EXPONENT_MASK = 0x7FF << _MANTISSA_BITS
+# Fusing a multiply with an add is the only liberty taken: NaN and infinity keep their meaning.
+_FUSE = ("contract",)
+
+
+def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: Any) -> None:
+    """Compile `function(*operands)` as `emit(builder, *vectors)`, spreading plain numbers."""
+
+    def fits(actual: Any, wanted: Any) -> bool:
+        return isinstance(actual, wanted) if isinstance(wanted, type) else bool(actual == wanted)
+
+    def check(*actual: Any) -> Any:
+        return result if all(map(fits, actual, operands)) else None
+
+    def spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+        if isinstance(numba_type, types.Boolean):
+            return splat(builder, value)
+        return value if numba_type == MASK else as_lanes(context, builder, value, numba_type)
+
+    def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(spread(context, builder, *pair) for pair in pairs))
+
+    # Numba matches arguments against the typer's own parameter list.
+    typers = (lambda a: check(a), lambda a, b: check(a, b), lambda a, b, c: check(a, b, c))
+    lower(function, typers[len(operands) - 1], lowering, *operands)
+
+
+def _define_binary(function: Any, result: Any, emit: Callable[..., Any]) -> None:
+    for operands in ((LANES, LANES), (LANES, types.Number), (types.Number, LANES)):
+        _define(function, result, emit, *operands)
+
+
+def _intrinsic(name: str) -> Callable[..., Any]:
+    return lambda builder, *values: call(builder, f"llvm.{name}.v{WIDTH}f64", _VECTOR, *values)
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
+
+
+def _second_if(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
+
+
+def _bits(builder: Any, value: Any) -> Any:
+    return builder.bitcast(value, vector(I64))
+
+
+def _integers(value: int) -> Any:
+    return vector(I64)([value] * WIDTH)
+
+
+_define_binary(operator.add, LANES, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
+_define_binary(operator.sub, LANES, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
+_define_binary(operator.mul, LANES, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+_define_binary(operator.truediv, LANES, lambda builder, a, b: builder.fdiv(a, b))
+_define_binary(operator.lt, MASK, _comparison("<"))
+_define_binary(operator.le, MASK, _comparison("<="))
+_define_binary(operator.gt, MASK, _comparison(">"))
+_define_binary(operator.ge, MASK, _comparison(">="))
+_define(operator.eq, MASK, _comparison("=="), LANES, types.Number)
+_define(operator.neg, LANES, lambda builder, a: builder.fneg(a), LANES)
+_define(abs, LANES, _intrinsic("fabs"), LANES)
+_define(operator.invert, MASK, lambda builder, a: builder.xor(a, vector(I1)([1] * WIDTH)), MASK)
+for _other in (MASK, types.Boolean):
+    _define(operator.and_, MASK, lambda builder, a, b: builder.and_(a, b), MASK, _other)
+    _define(operator.or_, MASK, lambda builder, a, b: builder.or_(a, b), MASK, _other)
+
+
+def full(value: float) -> Lanes:
+    return np.full(1, value, np.float64)
+
+
+_define(full, LANES, lambda _builder, spread: spread, types.Number)
+
+
+def sqrt(value: Lanes) -> Lanes:
+    return np.sqrt(value)
+
+
+_define(sqrt, LANES, _intrinsic("sqrt"), LANES)
+
+
+def multiply_add(a: Lanes, b: Lanes, addend: Lanes) -> Lanes:
+    """a·b + addend, rounded the same way wherever it is compiled."""
+    return a * b + addend
+
+
+_define(multiply_add, LANES, _intrinsic("fmuladd"), LANES, LANES, LANES)
+
+
+def minimum(a: Lanes, b: Lanes | float) -> Lanes:
+    """The smaller; `a` if either is NaN."""
+    return np.where(b < a, b, a)
+
+
+def maximum(a: Lanes, b: Lanes | float) -> Lanes:
+    """The larger; `a` if either is NaN."""
+    return np.where(b > a, b, a)
+
+
+_define_binary(minimum, LANES, _second_if("<"))
+_define_binary(maximum, LANES, _second_if(">"))
+
+
+def nearest_integer(value: Lanes) -> Lanes:
+    return np.rint(value)
+
+
+_define(nearest_integer, LANES, _intrinsic("rint"), LANES)
+
+
+def nearest_float32(value: Lanes) -> Lanes:
+    return value.astype(np.float32).astype(np.float64)
+
+
+_define(
+    nearest_float32,
+    LANES,
+    lambda builder, value: builder.fpext(builder.fptrunc(value, vector(F32)), _VECTOR),
+    LANES,
+)
+
+
+def exponent(value: Lanes) -> Lanes:
+    """floor(log2 |value|) for a normal number, -1023 below that range, and 1024 above it."""
+    return ((value.view(np.int64) & _EXPONENT_MASK) >> _MANTISSA_BITS) - float(_EXPONENT_BIAS)
+
+
+def _emit_exponent(builder: Any, value: Any) -> Any:
+    field = builder.and_(_bits(builder, value), _integers(_EXPONENT_MASK))
+    biased = builder.lshr(field, _integers(_MANTISSA_BITS))
+    # An integer in the low bits of 2^52 converts with one subtraction, on any instruction set.
+    shifted = builder.or_(biased, _bits(builder, _VECTOR([2.0**_MANTISSA_BITS] * WIDTH)))
+    offset = _VECTOR([2.0**_MANTISSA_BITS + _EXPONENT_BIAS] * WIDTH)
+    return builder.fsub(builder.bitcast(shifted, _VECTOR), offset)
+
+
+_define(exponent, LANES, _emit_exponent, LANES)
+
+
+def power_of_two(integer: Lanes) -> Lanes:
+    """2^integer, for -1022 to 1023."""
+    return np.exp2(integer)
+
+
+def _emit_power_of_two(builder: Any, integer: Any) -> Any:
+    shifted = builder.fadd(integer, _VECTOR([2.0**_MANTISSA_BITS + _EXPONENT_BIAS] * WIDTH))
+    return builder.bitcast(builder.shl(_bits(builder, shifted), _integers(_MANTISSA_BITS)), _VECTOR)
+
+
+_define(power_of_two, LANES, _emit_power_of_two, LANES)
+
+
+def any_lane(mask: Mask) -> bool:
+    return bool(mask.any())
+
+
+_define(
+    any_lane,
+    types.boolean,
+    lambda builder, mask: call(builder, f"llvm.vector.reduce.or.v{WIDTH}i1", I1, mask),
+    MASK,
+)
+
+
+def lane_sum(value: Lanes) -> float:
+    return float(value.sum())
+
+
+def _emit_lane_sum(builder: Any, value: Any) -> Any:
+    return call(builder, f"llvm.vector.reduce.fadd.v{WIDTH}f64", F64, F64(0.0), value)
+
+
+_define(lane_sum, types.float64, _emit_lane_sum, LANES)
+
+
+def lane_count(mask: Mask) -> int:
+    return int(mask.sum())
+
+
+def _emit_lane_count(builder: Any, mask: Any) -> Any:
+    bits = builder.bitcast(mask, type(I64)(WIDTH))
+    return builder.zext(builder.ctpop(bits), I64)
+
+
+_define(lane_count, types.int64, _emit_lane_count, MASK)
+
+
+def where(mask: Mask, chosen: _Value | float, otherwise: _Value) -> _Value:
+    """Choose row by row, between vectors or between named tuples of them."""
+    if isinstance(chosen, tuple) and isinstance(otherwise, tuple):
+        fields = (where(mask, *pair) for pair in zip(chosen, otherwise, strict=True))
+        return type(otherwise)(*fields)  # type: ignore[arg-type, return-value]
+    return np.where(mask, chosen, otherwise)  # type: ignore[call-overload, no-any-return]
+
+
+def _type_where(mask: Any, chosen: Any, otherwise: Any) -> Any:
+    spreads = isinstance(chosen, types.Number) and otherwise == LANES
+    return otherwise if mask == MASK and (chosen == otherwise or spreads) else None
+
+
+def _select(builder: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    if isinstance(chosen.type, type(_VECTOR)):
+        return builder.select(mask, chosen, otherwise)
+    for index in range(len(chosen.type)):
+        pair = (builder.extract_value(value, index) for value in (chosen, otherwise))
+        otherwise = builder.insert_value(otherwise, _select(builder, mask, *pair), index)
+    return otherwise
+
+
+def _emit_where(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    mask, chosen, otherwise = values
+    if isinstance(signature.args[1], types.Number):
+        chosen = as_lanes(context, builder, chosen, signature.args[1])
+    return _select(builder, mask, chosen, otherwise)
+
+
+lower(where, _type_where, _emit_where, MASK, types.Any, types.Any)

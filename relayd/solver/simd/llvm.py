@@ -1,0 +1,82 @@
+"""Numba's types for vectors, and helpers for emitting LLVM code on them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+from llvmlite import ir
+from numba.core import cgutils, config, types
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+CPU_FEATURES: str = getattr(config, "CPU_FEATURES", None) or (
+    "" if getattr(config, "CPU_NAME", None) else get_host_cpu_features()
+)
+HAS_AVX512 = "+avx512f" in CPU_FEATURES
+# Two registers' worth gives the CPU independent work while a division is in flight.
+WIDTH = 16 if HAS_AVX512 else 8
+
+F64, F32 = ir.DoubleType(), ir.FloatType()
+I1, I8, I16, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 16, 32, 64))
+
+
+def vector(element: Any, count: int = WIDTH) -> Any:
+    return ir.VectorType(element, count)
+
+
+class _VectorType(types.Type):
+    def __init__(self, name: str, element: Any) -> None:
+        self.element = element
+        super().__init__(name)
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: _VectorType) -> None:
+        super().__init__(manager, numba_type, vector(numba_type.element))
+
+
+LANES = _VectorType("lanes", F64)
+MASK = _VectorType("mask", I1)
+
+# No reference counting and no exceptions: a kernel cannot allocate, and never needs the GIL.
+KERNEL_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def inlined(function: _Function) -> _Function:
+    """Let compiled code call `function`, at no cost. It stays an ordinary Python function."""
+    return cast("_Function", register_jitable(forceinline=True, **KERNEL_OPTIONS)(function))
+
+
+def compiled(function: _Function) -> _Function:
+    """Like `inlined`, for a large stage whose callers should share one copy."""
+    return cast("_Function", register_jitable(**KERNEL_OPTIONS)(function))
+
+
+def lower(function: Any, typer: Callable[..., Any], emit: Callable[..., Any], *match: Any) -> None:
+    """Compile calls of `function` with `emit(context, builder, signature, arguments)`."""
+    type_callable(function)(lambda _context: typer)
+    lower_builtin(function, *match)(emit)
+
+
+def splat(builder: Any, scalar: Any) -> Any:
+    undefined = vector(scalar.type)(ir.Undefined)
+    first = builder.insert_element(undefined, scalar, I32(0))
+    return shuffle(builder, first, undefined, [0] * WIDTH)
+
+
+def shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, vector(I32, len(order))(list(order)))
+
+
+def as_lanes(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == LANES:
+        return value
+    return splat(builder, context.cast(builder, value, numba_type, types.float64))
+
+
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call an LLVM intrinsic or a C function by name."""
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)

@@ -1,0 +1,1 @@
+"""Channel models, and the experiments that use them."""
