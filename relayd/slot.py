@@ -32,6 +32,7 @@ class Format(IntEnum):
 
 
 SAMPLE_BYTES = {Format.CF32: 8, Format.CF64: 16, Format.CI16: 4, Format.Q15: 4}
+GAINS_BYTES = 4 * SAMPLE_BYTES[Format.CF64]
 MATRIX_FORMATS = {"complex64": Format.CF32, "complex128": Format.CF64, "q15": Format.Q15}
 
 # Bits of Slot.flags.

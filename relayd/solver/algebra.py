@@ -142,3 +142,13 @@ def add_product(total: Complex, a: Complex, b: Complex) -> Complex:
 def squared(z: Complex) -> Lanes:
     """|z|²."""
     return z.re * z.re + z.im * z.im
+
+
+@inlined
+def add_squared(total: Lanes, z: Complex) -> Lanes:
+    return multiply_add(z.im, z.im, multiply_add(z.re, z.re, total))
+
+
+@inlined
+def add_stretched(total: Complex, factor: Lanes, z: Complex) -> Complex:
+    return Complex(multiply_add(factor, z.re, total.re), multiply_add(factor, z.im, total.im))

@@ -6,7 +6,7 @@ w_i = αᵀu_i, and k is the other terminal. docs/algorithm.md derives all of it
 
 from typing import NamedTuple
 
-from relayd.solver.algebra import Matrix, Symmetric, Vector, dot, inner, times
+from relayd.solver.algebra import Matrix, Symmetric, Vector, dot, inner, times, transpose_times
 from relayd.solver.simd.lanes import Lanes, Mask, full
 from relayd.solver.simd.llvm import inlined
 
@@ -124,3 +124,15 @@ def power_of(geometry: Geometry, alpha: Matrix) -> Lanes:
     relayed2 = times(alpha, Vector(geometry.cos, geometry.sin))
     signals = geometry.snr1 * dot(relayed1, relayed1) + geometry.snr2 * dot(relayed2, relayed2)
     return signals + inner(alpha, alpha)
+
+
+@inlined
+def exact_sinrs(link: Link, alpha: Matrix) -> tuple[Lanes, Lanes]:
+    geometry, first, second = link
+    _, u2 = directions(geometry)
+    w1, w2 = alpha.top, transpose_times(alpha, u2)
+    signal1, signal2 = dot(w1, u2), w2.x
+    return (
+        geometry.snr2 * signal1 * signal1 / (dot(w1, w1) + first.noise),
+        geometry.snr1 * signal2 * signal2 / (dot(w2, w2) + second.noise),
+    )

@@ -82,9 +82,11 @@ def _integers(value: int) -> Any:
     return vector(I64)([value] * WIDTH)
 
 
-_define_binary(operator.add, LANES, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
+for _add in (operator.add, operator.iadd):
+    _define_binary(_add, LANES, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
 _define_binary(operator.sub, LANES, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
-_define_binary(operator.mul, LANES, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+for _multiply in (operator.mul, operator.imul):
+    _define_binary(_multiply, LANES, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
 _define_binary(operator.truediv, LANES, lambda builder, a, b: builder.fdiv(a, b))
 _define_binary(operator.lt, MASK, _comparison("<"))
 _define_binary(operator.le, MASK, _comparison("<="))
@@ -104,6 +106,13 @@ def full(value: float) -> Lanes:
 
 
 _define(full, LANES, lambda _builder, spread: spread, types.Number)
+
+
+def lane_numbers() -> Lanes:
+    return np.arange(WIDTH, dtype=np.float64)
+
+
+lower(lane_numbers, lambda: LANES, lambda *_: _VECTOR([float(lane) for lane in range(WIDTH)]))
 
 
 def sqrt(value: Lanes) -> Lanes:

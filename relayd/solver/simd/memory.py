@@ -63,7 +63,9 @@ def load(_typing: Any, dtype: Any, address: Any, count: Any) -> Any:
             with part:
                 name = f"llvm.masked.load.v{WIDTH}{_SUFFIXES[stored.element]}.p0"
                 mask = _first_lanes(builder, count)
-                builder.store(call(builder, name, stored, pointer, I32(1), mask, stored(None)), result)
+                builder.store(
+                    call(builder, name, stored, pointer, I32(1), mask, stored(None)), result
+                )
         return _widen(builder, builder.load(result))
 
     return LANES(dtype, types.int64, types.int64), emit
@@ -198,3 +200,29 @@ def clear_bytes(_typing: Any, address: Any, size: Any) -> Any:
         cgutils.memset(builder, _pointer(builder, values[0], I8), values[1], 0)
 
     return types.void(types.int64, types.int64), emit
+
+
+@intrinsic
+def record_at(_typing: Any, dtype: Any, address: Any) -> Any:
+    """`address` as one record of the structured `dtype`."""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[1], context.get_value_type(dtype.dtype))
+
+    return dtype.dtype(dtype, types.int64), emit
+
+
+@intrinsic
+def advance(_typing: Any, pointer: Any, count: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    return pointer(pointer, types.int64), emit
+
+
+@intrinsic
+def address_of(_typing: Any, pointer: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(values[0], I64)
+
+    return types.int64(pointer), emit

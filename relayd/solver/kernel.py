@@ -1,0 +1,93 @@
+"""The compiled entry point. It is one C function, which the library, RPCs and the lane share."""
+
+import math
+from typing import Any
+
+from numba import cfunc, njit
+from numba.core import types
+
+from relayd.slot import ACCEPTED
+from relayd.solver.admission import limit_slot
+from relayd.solver.algebra import complex_zero
+from relayd.solver.block import solve_block
+from relayd.solver.cache import compile_cached
+from relayd.solver.job import Buffers, block_at, read_job, refusal
+from relayd.solver.reduction import SCRATCH_LENGTH, scratch_in
+from relayd.solver.simd.llvm import WIDTH
+from relayd.solver.simd.memory import stack_array
+from relayd.solver.simd.system import call_address, monotonic_seconds
+from relayd.solver.statistics import record_slot
+
+
+def solve_rows(
+    header: int,
+    row_values: int,
+    channel1: int,
+    channel2: int,
+    active: int,
+    status: int,
+    matrices: int,
+    figures: int,
+    gains: int,
+    stride: int,
+    policy: int,
+    tally: int,
+) -> int:
+    """Solve a slot, or return why not. The caller vouches for every size. `tally` may be 0."""
+    started = monotonic_seconds() if tally else 0.0
+    buffers = Buffers(
+        header, row_values, channel1, channel2, active, status, matrices, figures, gains, stride
+    )
+    job = read_job(buffers, policy)
+    code = refusal(job)
+    if code != ACCEPTED:
+        return code
+    scratch = scratch_in(stack_array(complex_zero(), SCRATCH_LENGTH), job.antennas)
+    for start in range(0, job.rows, WIDTH):
+        solve_block(job, block_at(job, start), scratch)
+    if job.max_slot_power_watts < math.inf:
+        limit_slot(job)
+    if tally:
+        record_slot(job, tally, monotonic_seconds() - started)
+    return ACCEPTED
+
+
+def _solve_arrays(
+    kernel: int,
+    header: Any,
+    row_values: Any,
+    channel1: Any,
+    channel2: Any,
+    active: Any,
+    status: Any,
+    matrices: Any,
+    figures: Any,
+    gains: Any,
+    policy: Any,
+    tally: Any,
+) -> Any:
+    arguments = (
+        header.ctypes.data,
+        row_values.ctypes.data,
+        channel1.ctypes.data,
+        channel2.ctypes.data,
+        active.ctypes.data,
+        status.ctypes.data,
+        matrices.ctypes.data,
+        figures.ctypes.data,
+        gains.ctypes.data,
+        status.size,
+        policy.ctypes.data,
+        tally.ctypes.data if tally.size else 0,
+    )
+    return call_address(kernel, arguments)
+
+
+# A writable array converts to these types, so one signature serves every caller.
+_BYTES = types.Array(types.uint8, 1, "C", readonly=True)
+_TABLE = types.Array(types.float64, 2, "C", readonly=True)
+_GAINS = types.Array(types.complex128, 3, "C", readonly=True)
+_ARRAYS = (_BYTES, _TABLE, *[_BYTES] * 5, _TABLE, _GAINS, _BYTES, _BYTES)
+
+KERNEL = compile_cached(cfunc, types.int64(*[types.int64] * 12), solve_rows, error_model="numpy")
+solve_arrays = compile_cached(njit, types.int64(types.int64, *_ARRAYS), _solve_arrays, nogil=True)
