@@ -1,0 +1,110 @@
+"""The library's interface, answered by a daemon."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Self, Unpack
+
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+from numpy.typing import ArrayLike
+
+from relayd.arguments import Options, make_slot
+from relayd.certificates import TlsFiles
+from relayd.client.errors import DaemonError, check_timeout
+from relayd.client.link import Connector, Link
+from relayd.client.responses import empty_solution, parse_response, read_solution
+from relayd.client.stream import Stream
+from relayd.model import Solution, Terminal
+from relayd.wire import DEFAULT_ADDRESS, DEFAULT_TIMEOUT_SECONDS, SERVICE
+from relayd.wire.slot_request import encode_slot_request
+
+__all__ = ["Client", "DaemonError", "Stream"]
+
+_URLS = ("http://", "https://", "grpc://", "tcp://")
+
+
+class Client:
+    """A connection to a daemon, which threads may share.
+
+    It connects on first use, and again after the daemon restarts or a TLS file changes.
+
+    Args:
+        address: HOST:PORT or unix:PATH.
+        timeout_seconds: The deadline of each call that does not give its own.
+        tls_ca: A PEM file of the authorities to trust. Any `tls_` argument turns TLS on.
+        tls_cert: The client's PEM certificate, for mutual TLS.
+        tls_key: Its private key.
+        tls_server_name: The name in the daemon's certificate, if it is not the address's host.
+    """
+
+    def __init__(
+        self,
+        address: str = DEFAULT_ADDRESS,
+        *,
+        timeout_seconds: float = DEFAULT_TIMEOUT_SECONDS,
+        tls_ca: str | PathLike[str] | None = None,
+        tls_cert: str | PathLike[str] | None = None,
+        tls_key: str | PathLike[str] | None = None,
+        tls_server_name: str | None = None,
+    ) -> None:
+        # gRPC would take a bare host to mean port 443, and look up a URL as a host name.
+        if not isinstance(address, str) or ":" not in address[1:] or address.startswith(_URLS):
+            raise ValueError(f"address must be HOST:PORT or unix:PATH, not {address!r}")
+        if (tls_cert is None) != (tls_key is None):
+            raise ValueError("tls_cert and tls_key must be given together")
+        files = TlsFiles(*(None if p is None else Path(p) for p in (tls_cert, tls_key, tls_ca)))
+        secure = any(files) or tls_server_name is not None
+        self._timeout_seconds = check_timeout(timeout_seconds)
+        self._connector = Connector(address, files if secure else None, tls_server_name)
+
+    def solve(
+        self,
+        terminal1: Terminal,
+        terminal2: Terminal,
+        relay_noise_watts: ArrayLike,
+        *,
+        timeout_seconds: float | None = None,
+        **options: Unpack[Options],
+    ) -> Solution:
+        """`relayd.solve`, on the daemon. Powers and decibels come back with float32's precision.
+
+        Raises:
+            ValueError: The call is bad, or too large for one request.
+            DaemonError: The daemon is unreachable, busy or late.
+        """
+        timeout = self._timeout(timeout_seconds)
+        slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
+        if not slot.rows:
+            return empty_solution(slot, shape)
+        request, address = encode_slot_request(slot), self._connector.address
+        data = self._connector.call(lambda link, left: link.solve_slot(request, left), timeout)
+        return read_solution(address, slot, shape, parse_response(address, data))
+
+    def stream(self) -> Stream:
+        """Open a stream, and wait until the daemon has admitted it."""
+        address, timeout = self._connector.address, self._timeout_seconds
+        return self._connector.call(
+            lambda link, left: Stream(link, address, timeout, left), timeout
+        )
+
+    def is_serving(self, *, timeout_seconds: float | None = None) -> bool:
+        """False while the daemon warms up or shuts down; DaemonError if it does not answer."""
+
+        def check(link: Link, left: float) -> bool:
+            request = health_pb2.HealthCheckRequest(service=SERVICE)
+            response = health_pb2_grpc.HealthStub(link.channel).Check(request, timeout=left)
+            return bool(response.status == response.SERVING)
+
+        return self._connector.call(check, self._timeout(timeout_seconds))
+
+    def close(self) -> None:
+        """Close the connection, and every stream on it."""
+        self._connector.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _timeout(self, seconds: float | None) -> float:
+        return self._timeout_seconds if seconds is None else check_timeout(seconds)

@@ -1,0 +1,37 @@
+"""How a call to a daemon fails."""
+
+import math
+import threading
+from numbers import Real
+from typing import Any
+
+import grpc
+
+
+class DaemonError(OSError):
+    """The daemon could not be reached, was too late, or could not take the call.
+
+    Attributes:
+        code: The `grpc.StatusCode`, such as UNAVAILABLE or DEADLINE_EXCEEDED.
+    """
+
+    def __init__(self, code: grpc.StatusCode, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.code, str(self))
+
+
+def failure(address: str, code: grpc.StatusCode, details: str | None) -> Exception:
+    """The exception for a call that ended with `code`. A bad call is a ValueError, as locally."""
+    if code is grpc.StatusCode.INVALID_ARGUMENT:
+        return ValueError(details)
+    return DaemonError(code, f"the daemon at {address}: {code.name}: {details}")
+
+
+def check_timeout(seconds: float) -> float:
+    if not isinstance(seconds, Real) or math.isnan(seconds) or seconds <= 0:
+        raise ValueError(f"timeout_seconds must be a positive number, not {seconds!r}")
+    # gRPC reads a deadline that overflows as one that has passed.
+    return min(float(seconds), threading.TIMEOUT_MAX, 1e8)

@@ -1,0 +1,172 @@
+"""Many slots over one long-lived call."""
+
+import itertools
+import threading
+import time
+import weakref
+from collections import deque
+from collections.abc import Iterator
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple, Self, Unpack
+
+import grpc
+from numpy.typing import ArrayLike
+
+from relayd.arguments import Options, Shape, make_slot
+from relayd.client.errors import check_timeout, failure
+from relayd.client.link import Link
+from relayd.client.responses import empty_solution, parse_response, read_solution
+from relayd.model import Solution, Terminal
+from relayd.slot import Slot
+from relayd.wire import SERVICE, VERSION_HEADER
+from relayd.wire.slot_request import encode_slot_request
+
+_ADMITTED = b""
+
+
+class _Ending(NamedTuple):
+    code: grpc.StatusCode
+    details: str | None
+
+
+class _Sent(NamedTuple):
+    sequence: int
+    slot: Slot
+    shape: Shape
+
+
+class Stream:
+    """A stream to a daemon, from `Client.stream()`. It has less overhead than a call for each slot.
+
+    A refused or late slot raises and leaves the stream usable. Once the daemon or the connection
+    has gone, every call raises DaemonError: open a new stream. One thread may send while another
+    receives.
+    """
+
+    def __init__(self, link: Link, address: str, timeout_seconds: float, wait: float) -> None:
+        self._link, self._address, self._timeout_seconds = link, address, timeout_seconds
+        self._sequences = itertools.count(1)
+        self._awaited: deque[_Sent] = deque()
+        self._unsent: dict[int, bytes] = {}
+        self._outbox: SimpleQueue[int | None] = SimpleQueue()
+        self._inbox: SimpleQueue[bytes | _Ending] = SimpleQueue()
+        self._ending: _Ending | None = None
+        method: Any = link.channel.stream_stream(f"/{SERVICE}/StreamSlots")
+        call = method(_requests(self._outbox, self._unsent))
+        # The threads do not refer to the stream, so one that is dropped unclosed still ends.
+        self._finish = weakref.finalize(self, _finish, call, self._outbox)
+        threading.Thread(target=_read, args=(call, self._inbox), daemon=True).start()
+        try:
+            self._next_message(time.monotonic() + wait)
+        except BaseException:
+            self.close()
+            raise
+
+    def solve(
+        self,
+        terminal1: Terminal,
+        terminal2: Terminal,
+        relay_noise_watts: ArrayLike,
+        *,
+        timeout_seconds: float | None = None,
+        **options: Unpack[Options],
+    ) -> Solution:
+        """Send one slot and wait for its solution. The arguments are those of `Client.solve`."""
+        if self._awaited:
+            raise ValueError("receive() the slots that were sent before calling solve()")
+        deadline = self._deadline(timeout_seconds)
+        self.send(terminal1, terminal2, relay_noise_watts, **options)
+        return self._receive(deadline)
+
+    def send(
+        self,
+        terminal1: Terminal,
+        terminal2: Terminal,
+        relay_noise_watts: ArrayLike,
+        **options: Unpack[Options],
+    ) -> None:
+        """Queue a slot without waiting. Its arrays are copied, and may be reused at once."""
+        if self._ending:
+            raise failure(self._address, *self._ending)
+        slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
+        sequence = next(self._sequences)
+        if slot.rows:
+            self._unsent[sequence] = encode_slot_request(slot, sequence)
+        self._awaited.append(_Sent(sequence, slot, shape))
+        self._outbox.put(sequence)
+
+    def receive(self, *, timeout_seconds: float | None = None) -> Solution:
+        """The solution of the oldest slot not yet received.
+
+        Whether it returns or raises, that slot is done with: a late answer is thrown away.
+        """
+        if not self._awaited:
+            raise ValueError("there is nothing to receive: send() a slot first")
+        return self._receive(self._deadline(timeout_seconds))
+
+    def close(self) -> None:
+        """End the stream, giving up any slots not yet received."""
+        self._ending = self._ending or _Ending(grpc.StatusCode.CANCELLED, "the stream is closed")
+        self._finish()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _deadline(self, timeout_seconds: float | None) -> float:
+        if timeout_seconds is None:
+            return time.monotonic() + self._timeout_seconds
+        return time.monotonic() + check_timeout(timeout_seconds)
+
+    def _receive(self, deadline: float) -> Solution:
+        sequence, slot, shape = self._awaited.popleft()
+        if not slot.rows:
+            return empty_solution(slot, shape)
+        try:
+            while True:
+                response = parse_response(self._address, self._next_message(deadline))
+                if response.sequence == sequence:
+                    return read_solution(self._address, slot, shape, response)
+        finally:
+            # Slots that were given up must not pile up behind a stalled connection.
+            self._unsent.pop(sequence, None)
+
+    def _next_message(self, deadline: float) -> bytes:
+        if not self._ending:
+            try:
+                message = self._inbox.get(timeout=max(deadline - time.monotonic(), 0))
+            except Empty:
+                code = grpc.StatusCode.DEADLINE_EXCEEDED
+                raise failure(self._address, code, "no answer within timeout_seconds") from None
+            if isinstance(message, bytes):
+                return message
+            self._ending = message
+            self._finish()
+        raise failure(self._address, *self._ending)
+
+
+def _requests(outbox: SimpleQueue[int | None], unsent: dict[int, bytes]) -> Iterator[bytes]:
+    for sequence in iter(outbox.get, None):
+        if data := unsent.pop(sequence, None):
+            yield data
+
+
+def _read(call: Any, inbox: SimpleQueue[bytes | _Ending]) -> None:
+    """gRPC has no deadline for one message of a stream, so a thread waits in the caller's place."""
+    try:
+        if any(key == VERSION_HEADER for key, _ in call.initial_metadata() or ()):
+            inbox.put(_ADMITTED)
+        for data in call:
+            inbox.put(data)
+        inbox.put(_Ending(grpc.StatusCode.UNAVAILABLE, "the daemon ended the stream"))
+    except grpc.RpcError as error:
+        inbox.put(_Ending(error.code(), error.details()))
+    except ValueError:
+        inbox.put(_Ending(grpc.StatusCode.CANCELLED, "the client is closed"))
+
+
+def _finish(call: Any, outbox: SimpleQueue[int | None]) -> None:
+    call.cancel()
+    outbox.put(None)

@@ -1,0 +1,1 @@
+"""The daemon: settings, life cycle, the gRPC services and the metrics."""
