@@ -1,0 +1,1 @@
+"""Channel captures in, results out: the files of `relayd replay`."""
