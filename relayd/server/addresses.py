@@ -1,0 +1,51 @@
+"""Addresses to listen on, as an operator writes them."""
+
+import ipaddress
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+_MAX_SOCKET_PATH_BYTES = 107
+_HOST_AND_PORT = re.compile(r"(?:\[([0-9a-f:.]+(?:%[\w.-]+)?)\]|([\w.-]+)):(\d{1,5})", re.A | re.I)
+
+
+class TcpAddress(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+
+class UnixAddress(NamedTuple):
+    path: Path
+
+    def __str__(self) -> str:
+        return f"unix:{self.path}"
+
+
+Address = TcpAddress | UnixAddress
+
+
+def parse_tcp_address(text: str, forms: str = "HOST:PORT") -> TcpAddress:
+    match = _HOST_AND_PORT.fullmatch(text)
+    if not match or int(match[3]) > 65535 or match[2] == "unix":
+        raise ValueError(f"must be {forms}, with a port from 0 to 65535")
+    return TcpAddress((match[1] or match[2]).lower(), int(match[3]))
+
+
+def parse_address(text: str) -> Address:
+    if not text.startswith("unix:"):
+        return parse_tcp_address(text, "unix:PATH or HOST:PORT")
+    path = text.removeprefix("unix:").removeprefix("//")
+    if not 0 < len(os.fsencode(path)) <= _MAX_SOCKET_PATH_BYTES or not path.isprintable():
+        raise ValueError(f"must have a socket path of 1 to {_MAX_SOCKET_PATH_BYTES} bytes")
+    return UnixAddress(Path(path))
