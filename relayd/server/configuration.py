@@ -22,6 +22,7 @@ _NOT_SETTINGS = re.compile(
     r"RELAYD_(CONFIG|CACHE_DIR|(\w+_)?PORT(_\d+_\w+)?|(\w+_)?SERVICE_(HOST|PORT\w*))"
 )
 _MAX_FILE_BYTES = 2**20
+_UNDECODED = re.compile(r"[\udc80-\udcff]")
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -62,6 +63,8 @@ def load_values(flags: Mapping[str, Any], environment: Mapping[str, str]) -> dic
     for name, value, origin in given:
         try:
             values[name] = _FIELDS[name].metadata["parse"](value)
+        except UnicodeError:
+            raise ValueError(f"{origin} is not ASCII, which needs a UTF-8 locale") from None
         except ValueError as error:
             shown = value[0] if isinstance(value, list) and len(value) == 1 else value
             raise ValueError(f"{origin} {error}, not {shown!r:.200}") from None
@@ -111,6 +114,8 @@ def _from_file(path: Path) -> Iterator[_Given]:
         if key not in _FIELDS:
             hint = _suggestion(key.lower(), _FIELDS, cutoff=0.6)
             raise ValueError(f"{path}: unknown key {key!r}{hint}")
+        if _UNDECODED.search(json.dumps(value, ensure_ascii=False, default=str)):
+            raise ValueError(f"{path}: {key} is not Unicode; save the file as UTF-8")
         yield key, value, f"{path}: {key}"
 
 
@@ -124,10 +129,10 @@ def _read_text(path: Path) -> str:
         raise ValueError(f"{path} is over 1 MiB, which is too large for a configuration")
     encoding = next((name for marks, name in _MARKS if data.startswith(marks)), "utf-8-sig")
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}: line {line} is not Unicode; save the file as UTF-8") from None
+        # A legacy code page does no harm in a comment. In a value it is refused, not guessed at.
+        text = data.decode(encoding, "surrogateescape")
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} is damaged {encoding.upper()}; save it as UTF-8") from None
     if "\0" in text:
         raise ValueError(f"{path} looks like UTF-16 with no byte-order mark; save it as UTF-8")
     return re.sub(r"\r+\n?", "\n", text)

@@ -1,7 +1,5 @@
 """The daemon's life: listen, warm up, serve, and stop within a bounded time."""
 
-import gc
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +16,7 @@ from relayd.server.listeners import bind, naming_failure
 from relayd.server.logs import life_cycle, log
 from relayd.server.metrics import Gauge, MetricsPage
 from relayd.server.metrics_http import MetricsServer
+from relayd.server.process import tune_for_serving
 from relayd.server.reflection import add_reflection
 from relayd.server.service import BeamformingService, Solver
 from relayd.server.settings import Settings
@@ -40,8 +39,6 @@ _GRPC_OPTIONS = (
     ("grpc.http2.max_ping_strikes", 0),
     ("grpc.enable_channelz", 0),
 )
-# Python's default of 5 ms lets any busy thread keep a request waiting for ten slots.
-_SWITCH_INTERVAL_SECONDS = 100e-6
 _BUSY_STREAM_SECONDS = 1.0
 _CANCEL_SECONDS = 1.0
 _CERTIFICATE_POLL_SECONDS = 1.0
@@ -99,10 +96,7 @@ class Daemon:
         life_cycle.info("relayd %s is loading the solver", __version__)
 
     def _become_ready(self, solver: Solver) -> None:
-        # A full collection of Numba's objects would stall every request for tens of milliseconds.
-        gc.collect()
-        gc.freeze()
-        sys.setswitchinterval(_SWITCH_INTERVAL_SECONDS)
+        tune_for_serving()
         self._service.solver = solver
         self._health.set_serving()
         life_cycle.info("ready to serve after %.1f s", time.monotonic() - self._born)

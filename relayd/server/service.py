@@ -21,6 +21,7 @@ from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE, VERSION_HEADER
 from relayd.wire.limits import MAX_PAIR_REQUEST_BYTES, MAX_REQUEST_BYTES, MIB, check_response_size
 from relayd.wire.pair import decode_pair_request, encode_pair_response
+from relayd.wire.plain import read_plain_pair, read_plain_slot
 from relayd.wire.slot_request import decode_slot_request
 from relayd.wire.slot_response import encode_slot_response
 
@@ -72,17 +73,22 @@ class BeamformingService:
         return response
 
     def _pair(self, data: bytes, context: ServicerContext) -> bytes:
-        slot = decode_pair_request(parse(pb.SolveRequest, data, MAX_PAIR_REQUEST_BYTES))
+        slot = read_plain_pair(data)
+        if slot is None:
+            slot = decode_pair_request(parse(pb.SolveRequest, data, MAX_PAIR_REQUEST_BYTES))
         return encode_pair_response(slot, self._solve(slot, context))
 
     def _slot(self, data: bytes, context: ServicerContext) -> bytes:
-        request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
-        slot = decode_slot_request(request)
+        if plain := read_plain_slot(data):
+            sequence, slot = plain
+        else:
+            request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
+            sequence, slot = request.sequence, decode_slot_request(request)
         if reserved := self._reserve(slot):
             give_back = partial(self._budget.give_back, reserved)
             if not context.add_callback(give_back):
                 give_back()
-        return encode_slot_response(request.sequence, slot, self._solve(slot, context))
+        return encode_slot_response(sequence, slot, self._solve(slot, context), self._policy)
 
     def _open_lane(self, data: bytes, context: ServicerContext) -> bytes:
         parse(pb.OpenLaneRequest, data, MAX_PAIR_REQUEST_BYTES)
@@ -111,11 +117,16 @@ class BeamformingService:
     def _stream_message(self, data: bytes, context: ServicerContext, send: Send) -> None:
         start, sequence, reserved = perf_counter(), 0, 0
         try:
-            request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
-            sequence = request.sequence
-            slot = decode_slot_request(request)
+            if plain := read_plain_slot(data):
+                sequence, slot = plain
+            else:
+                request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
+                sequence = request.sequence
+                slot = decode_slot_request(request)
             reserved = self._reserve(slot)
-            response = encode_slot_response(sequence, slot, self._solve(slot, context))
+            response = encode_slot_response(
+                sequence, slot, self._solve(slot, context), self._policy
+            )
             self.counters["StreamSlots"].answered(perf_counter() - start)
         except Exception as error:
             code, details = self._refuse("StreamSlots", error, context)

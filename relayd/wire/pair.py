@@ -3,23 +3,17 @@
 import struct
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relayd.arguments import check_antennas
 from relayd.explain import explain
 from relayd.model import Status, Terminal
 from relayd.slot import (
-    GAP,
-    MATRIX_SCALE,
     NO_LIMIT,
     NO_ROW_VALUES,
-    POWER,
     RELAY_NOISE,
     RETURN_GAINS,
-    SINR1,
     SINR2,
     TERMINAL1,
     TERMINAL2,
@@ -30,9 +24,12 @@ from relayd.slot import (
     to_solution,
 )
 from relayd.v1 import beamforming_pb2 as pb
+from relayd.wire.framing import Layout, complex_entries, double
 from relayd.wire.options import decode_options
 
-_OK = Status.OK.value
+_OK, _STATUS_TAG = bytes([Status.OK]), b"\x08"
+_FIGURES = struct.Struct(f"<{SINR2 + 1}d")
+_SAMPLE_CODES = {Format.CF32: "f", Format.CF64: "d", Format.Q15: "h"}
 _INT16 = range(-(2**15), 2**15)
 
 
@@ -74,25 +71,34 @@ def decode_pair_request(request: pb.SolveRequest) -> Slot:
 
 
 def encode_pair_response(slot: Slot, answer: Answer) -> bytes:
-    status, figures = answer.status.item(), answer.figures.ravel().tolist()
-    response = pb.SolveResponse(
-        status=status,  # type: ignore[arg-type]
-        power_watts=figures[POWER],
-        gap_db=figures[GAP],
-        sinr1_db=figures[SINR1],
-        sinr2_db=figures[SINR2],
-    )
-    if status != _OK:
-        response.detail = _detail(slot, answer)
-    matrix = answer.matrices
-    if slot.matrix_format is Format.Q15:
-        response.matrix_scale = figures[MATRIX_SCALE]
-        matrix = matrix.astype(np.float64).view(np.complex128)
+    layout, samples = _response_layout(slot.antennas, slot.matrix_format)
+    status, figures = answer.status.tobytes(), _FIGURES.unpack_from(answer.figures.data)
+    data = layout.write((status, *samples.unpack(answer.matrices.data), *figures))
+    if status == _OK and slot.matrix_format is not Format.Q15 and not slot.flags & RETURN_GAINS:
+        return data
     # Serialised messages merge when they are joined.
-    data = response.SerializeToString() + _repeated(response.MATRIX_FIELD_NUMBER, matrix)
-    if slot.flags & RETURN_GAINS:
-        data += _repeated(response.GAINS_FIELD_NUMBER, answer.gains)
-    return data
+    return data + _extras(slot, answer).SerializeToString()
+
+
+@lru_cache(maxsize=16)
+def _response_layout(antennas: int, matrix_format: Format) -> tuple[Layout, struct.Struct]:
+    """A SolveResponse from its status to sinr2_db, and how to read the matrix that goes in it."""
+    entries = antennas**2
+    parts = [(_STATUS_TAG, "1s"), *complex_entries(2, entries), *map(double, (3, 4, 5, 6))]
+    return Layout(parts), struct.Struct(f"<{2 * entries}{_SAMPLE_CODES[matrix_format]}")
+
+
+def _extras(slot: Slot, answer: Answer) -> pb.SolveResponse:
+    first = _terminal(slot, slot.channel1, TERMINAL1)
+    second = _terminal(slot, slot.channel2, TERMINAL2)
+    solution = to_solution(slot, answer, ())
+    extras = pb.SolveResponse(detail=explain(first, second, slot.values[RELAY_NOISE], solution))
+    if solution.matrix_scale is not None:
+        extras.matrix_scale = float(solution.matrix_scale)
+    if solution.gains is not None:
+        for gain in solution.gains.ravel().tolist():
+            extras.gains.add(re=gain.real, im=gain.imag)
+    return extras
 
 
 def _values(name: str, terminal: pb.Terminal, scaled: bool) -> tuple[float, ...]:
@@ -123,27 +129,6 @@ def _channel(name: str, gains: Sequence[pb.Complex], scaled: bool) -> bytes:
                 f"with channel_scale, {name}.channel must hold 16-bit integers, not {part:g}"
             )
     return struct.pack(f"<{len(parts)}h", *map(int, parts))
-
-
-def _repeated(field_number: int, values: NDArray[Any]) -> bytes:
-    """A repeated Complex field, serialised. A message for each entry takes five times as long."""
-    data = _blank_entries(field_number, values.size).copy()
-    values = values.ravel()
-    np.ndarray(values.size, "<f8", data, 3, (20,))[:] = values.real
-    np.ndarray(values.size, "<f8", data, 12, (20,))[:] = values.imag
-    return bytes(data)
-
-
-@lru_cache(maxsize=16)
-def _blank_entries(field_number: int, count: int) -> bytearray:
-    """Each takes 20 bytes: the field's tag and length, then a tag and a double for re and im."""
-    return bytearray(struct.pack("<3BdBd", field_number << 3 | 2, 18, 0x09, 0, 0x11, 0) * count)
-
-
-def _detail(slot: Slot, answer: Answer) -> str:
-    first = _terminal(slot, slot.channel1, TERMINAL1)
-    second = _terminal(slot, slot.channel2, TERMINAL2)
-    return explain(first, second, slot.values[RELAY_NOISE], to_solution(slot, answer, ()))
 
 
 def _terminal(slot: Slot, channel: Buffer, first_column: int) -> Terminal:

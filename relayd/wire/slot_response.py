@@ -10,16 +10,20 @@ from relayd.model import Status
 from relayd.slot import (
     GAP,
     MATRIX_SCALE,
+    MAX_POWER,
+    NO_LIMIT,
     POWER,
     RETURN_GAINS,
     SINR1,
     SINR2,
     Answer,
     Format,
+    Policy,
     Slot,
     empty_answer,
 )
 from relayd.v1 import beamforming_pb2 as pb
+from relayd.wire.framing import opening, varint_field
 
 _Response = pb.SolveSlotResponse
 _FLOAT32 = np.finfo(np.float32)
@@ -30,18 +34,20 @@ _ROUNDING = np.full(256, 1 + 2.0**-24)
 _ROUNDING[[Status.OK, Status.BEST_EFFORT]] = 1 - 2.0**-24
 
 
-def encode_slot_response(sequence: int, slot: Slot, answer: Answer) -> bytes:
-    """Serialise an answer, using up its figures.
+def encode_slot_response(sequence: int, slot: Slot, answer: Answer, policy: Policy) -> bytes:
+    """Serialise the answer that was given under `policy`, using up its figures.
 
     The fields are framed here because a message object would copy the matrices three more times.
     """
     scaled = slot.matrix_format is Format.Q15
-    figures = _to_float32(answer.figures[: MATRIX_SCALE + 1 if scaled else MATRIX_SCALE], answer)
+    if _is_limited(slot, policy):
+        _round_powers_outwards(answer)
+    figures = _to_float32(answer.figures[: MATRIX_SCALE + 1 if scaled else MATRIX_SCALE])
     status, matrices, power, gap, sinr1, sinr2, scale, gains = _openings(
         slot.rows, answer.matrices.nbytes
     )
     parts: list[Any] = [
-        _Response(sequence=sequence).SerializeToString(),
+        varint_field(_Response.SEQUENCE_FIELD_NUMBER, sequence) if sequence else b"",
         *(status, answer.status, matrices, answer.matrices),
         *(power, figures[POWER], gap, figures[GAP], sinr1, figures[SINR1], sinr2, figures[SINR2]),
     ]
@@ -76,11 +82,21 @@ def _fill(target: NDArray[Any], dtype: Any, response: pb.SolveSlotResponse, fiel
         raise ValueError(f"{field} holds {len(data)} bytes for {len(target)} rows") from None
 
 
+def _is_limited(slot: Slot, policy: Policy) -> bool:
+    # A limit for each row leaves zero in `values`.
+    own = min(slot.values[MAX_POWER], slot.max_slot_power_watts)
+    return min(own, policy.max_power_watts, policy.max_slot_power_watts) < NO_LIMIT
+
+
+@np.errstate(all="ignore")
+def _round_powers_outwards(answer: Answer) -> None:
+    power = answer.figures[POWER]
+    np.minimum(power * _ROUNDING.take(answer.status), _FLOAT32.max, out=power)
+
+
 @np.errstate(over="raise", under="raise")
-def _to_float32(figures: NDArray[np.float64], answer: Answer) -> NDArray[np.float32]:
+def _to_float32(figures: NDArray[np.float64]) -> NDArray[np.float32]:
     try:
-        power = figures[POWER]
-        power *= _ROUNDING.take(answer.status)
         return figures.astype(np.float32)
     except FloatingPointError:
         return _saturate(figures)
@@ -107,8 +123,4 @@ def _openings(rows: int, matrix_bytes: int) -> tuple[bytes, ...]:
         _Response.MATRIX_SCALE_FIELD_NUMBER: 4 * rows,
         _Response.GAINS_FIELD_NUMBER: 64 * rows,
     }
-    return tuple(_varint(number << 3 | 2) + _varint(size) for number, size in sizes.items())
-
-
-def _varint(value: int) -> bytes:
-    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + _varint(value >> 7)
+    return tuple(opening(number, size) for number, size in sizes.items())

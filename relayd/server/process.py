@@ -1,0 +1,28 @@
+"""Tune the interpreter and the allocator for short pauses and memory that is given back."""
+
+import ctypes
+import gc
+import platform
+import sys
+
+# Python's default of 5 ms lets any busy thread keep a request waiting for ten slots.
+_SWITCH_INTERVAL_SECONDS = 250e-6
+
+# glibc raises both thresholds after a large request, and then every thread's heap keeps tens of
+# megabytes for good. Fixed here, a carrier's buffers are reused and larger ones are returned.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_MALLOC_OPTIONS = {_M_MMAP_THRESHOLD: 2 * 2**20, _M_TRIM_THRESHOLD: 4 * 2**20}
+
+
+def tune_for_serving() -> None:
+    """Call once the solver is loaded."""
+    # A full collection of Numba's objects would stall every request for tens of milliseconds.
+    gc.collect()
+    gc.freeze()
+    sys.setswitchinterval(_SWITCH_INTERVAL_SECONDS)
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        for option, value in _MALLOC_OPTIONS.items():
+            libc.mallopt(option, value)
+        # Return what the compiler has freed.
+        libc.malloc_trim(0)
