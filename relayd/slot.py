@@ -12,7 +12,7 @@ from relayd.model import Solution, Status
 
 MAX_ANTENNAS = 64
 MAX_ITERATIONS = 64
-DEFAULT_ITERATIONS = 5
+DEFAULT_ITERATIONS = 6
 NO_LIMIT = float("inf")
 
 Buffer = bytes | NDArray[Any]

@@ -40,7 +40,7 @@ def solve(
         terminal2: The other's.
         relay_noise_watts: σ_R², at each antenna.
         method: "cg" (the default), "exact" or "mrr_mrt".
-        iterations: How many conjugate-gradient steps, from 0 to 64. The default is 5.
+        iterations: How many conjugate-gradient steps, from 0 to 64. The default is 6.
         active: False for rows to skip.
         max_power_watts: A limit on each row's power.
         max_slot_power_watts: A limit on the sum over all rows.

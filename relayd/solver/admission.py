@@ -32,7 +32,7 @@ def _total_up_to(job: Job, status: int, dearest: float) -> float:
 
 @inlined
 def _as_float(bits: int) -> float:
-    return np.int64(bits).view(np.float64)  # type: ignore[return-value]
+    return np.int64(bits).view(np.float64)
 
 
 @inlined

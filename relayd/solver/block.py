@@ -26,7 +26,7 @@ from relayd.solver.effort import best_effort
 from relayd.solver.expansion import Canvas, measure, store_row, write_matrices
 from relayd.solver.job import Block, Job, Values, cell, has_flag, read_active, read_values
 from relayd.solver.optimum import Plan, least_power, prove_optimal
-from relayd.solver.problem import Problem, is_feasible, problem_for
+from relayd.solver.problem import Problem, exact_sinrs, is_feasible, problem_for, with_targets_times
 from relayd.solver.reduction import Scratch, reduce_block
 from relayd.solver.robust import robust_plan
 from relayd.solver.simd.decibels import to_db
@@ -40,6 +40,8 @@ OVER_POWER_LIMIT = float(Status.OVER_POWER_LIMIT)
 BEST_EFFORT = float(Status.BEST_EFFORT)
 # The dual bound is itself computed in floating point. This covers its rounding: 1e-7 dB.
 _BOUND_GUARD = 1 + 2.3e-8
+# Rounding may cost a best-effort row this much, 0.004 dB, before it is corrected.
+_BEST_EFFORT_SLACK = 0.999
 
 
 class Verdict(NamedTuple):
@@ -100,7 +102,13 @@ def _rescue(
     link, budget = context.link, budget * INSIDE_LIMIT
     reshape = needy & _is_uncertain(context) & (not scale_only)
     alpha = best_effort(link, exposures_to_rounding(context), budget, reshape)
-    outcome, usable = meet_budget(context, alpha, budget, needy)
+    # Rounding may swamp a terminal with a faint signal. Protect what the plan gives it.
+    sinr1, sinr2 = exact_sinrs(link, alpha)
+    reached = minimum(sinr1 / link.demand1.target, sinr2 / link.demand2.target)
+    aim = with_targets_times(link, reached * _BEST_EFFORT_SLACK)
+    lowered = Context(context.canvas, context.basis, aim, context.ignore_echo)
+    lifted, held = meet_targets(lowered, problem_for(aim), alpha, needy & ~_is_uncertain(context))
+    outcome, usable = meet_budget(context, where(held, lifted.alpha, alpha), budget, needy)
     meets = (outcome.sinr1 >= link.demand1.target) & (outcome.sinr2 >= link.demand2.target)
     rescued = Verdict(where(meets, OK, full(BEST_EFFORT)), outcome, full(0.0))
     return where(needy & usable, rescued, verdict)

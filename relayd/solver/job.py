@@ -21,7 +21,7 @@ POLICY = np.dtype(
 )
 CF32, CF64, CI16, Q15 = (member.value for member in Format)
 _EXACT, _MRR_MRT = Method.EXACT.value, Method.MRR_MRT.value
-_VALUES_OFFSET = (HEADER.fields or {})["values"][1]
+_VALUES_OFFSET = HEADER.fields["values"][1]  # type: ignore[index]
 _LOWEST = tuple(column.lowest for column in COLUMNS)
 _HIGHEST = tuple(column.highest for column in COLUMNS)
 _LOWEST_SLOT_LIMIT = slot.SLOT_LIMIT.lowest
@@ -83,6 +83,12 @@ class Values(NamedTuple):
 
 
 @inlined
+def _signed(field: Any) -> Any:
+    """Numba would turn a sum of signed and unsigned integers into a float."""
+    return np.int64(field)
+
+
+@inlined
 def read_job(buffers: Buffers, policy_address: int) -> Job:
     header, policy = record_at(HEADER, buffers.header), record_at(POLICY, policy_address)
     method = policy.method if header.method == slot.UNSET_METHOD else int(header.method)
@@ -91,12 +97,12 @@ def read_job(buffers: Buffers, policy_address: int) -> Job:
     return Job(
         buffers,
         pointer_to(np.float64, buffers.header + _VALUES_OFFSET),
-        np.int64(header.rows),  # type: ignore[arg-type]
-        np.int64(header.antennas),  # type: ignore[arg-type]
-        np.int64(header.channel_format),  # type: ignore[arg-type]
-        np.int64(header.matrix_format),  # type: ignore[arg-type]
-        np.int64(header.flags),  # type: ignore[arg-type]
-        np.int64(header.per_row),  # type: ignore[arg-type]
+        _signed(header.rows),
+        _signed(header.antennas),
+        _signed(header.channel_format),
+        _signed(header.matrix_format),
+        _signed(header.flags),
+        _signed(header.per_row),
         0 if method == _MRR_MRT else iterations,
         method == _EXACT,
         policy.max_power_watts,

@@ -103,6 +103,9 @@ def least_power(problem: Problem, iterations: int) -> Plan:
 @compiled
 def _search(problem: Problem, plan: Plan) -> Plan:
     """Maximise the dual, read (x, y) off its minimisers, and polish that point."""
+    # Where one λ is at its pole, the dual's minimisers are a poor start. Iterating longer is not.
+    longer = least_power(problem, _POLISH_ITERATIONS)
+    plan = where(longer.power < plan.power, longer, plan)
     mirror = swapped(problem)
     alone1, alone2 = minimise_first_alone(problem), minimise_first_alone(mirror)
     peak = maximise_dual(problem, alone1.multiplier, plan.power)

@@ -232,7 +232,7 @@ def where(mask: Mask, chosen: _Value | float, otherwise: _Value) -> _Value:
     """Choose row by row, between vectors or between named tuples of them."""
     if isinstance(chosen, tuple) and isinstance(otherwise, tuple):
         fields = (where(mask, *pair) for pair in zip(chosen, otherwise, strict=True))
-        return type(otherwise)(*fields)  # type: ignore[arg-type, return-value]
+        return type(otherwise)(*fields)
     return np.where(mask, chosen, otherwise)  # type: ignore[call-overload, no-any-return]
 
 

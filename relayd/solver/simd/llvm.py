@@ -1,9 +1,10 @@
 """Numba's types for vectors, and helpers for emitting LLVM code on them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, config, types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
@@ -34,7 +35,7 @@ class _VectorType(types.Type):
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: _VectorType) -> None:
-        super().__init__(manager, numba_type, vector(numba_type.element))
+        super().__init__(manager, numba_type, vector(numba_type.element))  # type: ignore[no-untyped-call]
 
 
 LANES = _VectorType("lanes", F64)
@@ -46,12 +47,17 @@ KERNEL_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfu
 
 def inlined(function: _Function) -> _Function:
     """Let compiled code call `function`, at no cost. It stays an ordinary Python function."""
-    return cast("_Function", register_jitable(forceinline=True, **KERNEL_OPTIONS)(function))
+    return register_jitable(forceinline=True, **KERNEL_OPTIONS)(function)
 
 
 def compiled(function: _Function) -> _Function:
     """Like `inlined`, for a large stage whose callers should share one copy."""
-    return cast("_Function", register_jitable(**KERNEL_OPTIONS)(function))
+    return register_jitable(**KERNEL_OPTIONS)(function)
+
+
+def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """A Numba intrinsic: `definition` maps argument types to a signature and an emitter."""
+    return extending.intrinsic(prefer_literal=True)(definition)
 
 
 def lower(function: Any, typer: Callable[..., Any], emit: Callable[..., Any], *match: Any) -> None:

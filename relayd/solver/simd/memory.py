@@ -7,7 +7,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from relayd.solver.simd.llvm import (
     F32,
@@ -20,6 +19,7 @@ from relayd.solver.simd.llvm import (
     LANES,
     WIDTH,
     call,
+    primitive,
     shuffle,
     splat,
     vector,
@@ -49,7 +49,7 @@ def _first_lanes(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", vector(I32)(list(range(WIDTH))), limit)
 
 
-@intrinsic
+@primitive
 def load(_typing: Any, dtype: Any, address: Any, count: Any) -> Any:
     """`count` adjacent numbers of `dtype`, followed by zeros."""
     stored = vector(_ELEMENTS[dtype.instance_type])
@@ -71,7 +71,7 @@ def load(_typing: Any, dtype: Any, address: Any, count: Any) -> Any:
     return LANES(dtype, types.int64, types.int64), emit
 
 
-@intrinsic
+@primitive
 def store(_typing: Any, dtype: Any, address: Any, count: Any, value: Any) -> Any:
     """Write the first `count` lanes as adjacent numbers of `dtype`."""
     element = _ELEMENTS[dtype.instance_type]
@@ -111,7 +111,7 @@ def _tile_types(dtype: Any, samples: Any) -> tuple[Any, int, int]:
     return _ELEMENTS[scalar], 2 * samples.literal_value, scalar.bitwidth // 4
 
 
-@intrinsic(prefer_literal=True)
+@primitive
 def load_tile(_typing: Any, dtype: Any, samples: Any, rows: Any, first: Any, planes: Any) -> Any:
     """Transpose complex samples `first` to `first + samples` of each row into `planes`.
 
@@ -139,7 +139,7 @@ def load_tile(_typing: Any, dtype: Any, samples: Any, rows: Any, first: Any, pla
     return types.void(dtype, samples, rows, types.int64, planes), emit
 
 
-@intrinsic(prefer_literal=True)
+@primitive
 def store_tile(_typing: Any, dtype: Any, samples: Any, rows: Any, first: Any, planes: Any) -> Any:
     """The inverse of `load_tile`."""
     element, scalars, sample_bytes = _tile_types(dtype, samples)
@@ -165,7 +165,7 @@ def store_tile(_typing: Any, dtype: Any, samples: Any, rows: Any, first: Any, pl
     return types.void(dtype, samples, rows, types.int64, planes), emit
 
 
-@intrinsic(prefer_literal=True)
+@primitive
 def stack_array(_typing: Any, example: Any, length: Any) -> Any:
     """Room for `length` values like `example`, until the calling function returns."""
 
@@ -175,7 +175,7 @@ def stack_array(_typing: Any, example: Any, length: Any) -> Any:
     return types.CPointer(example)(example, length), emit
 
 
-@intrinsic
+@primitive
 def pointer_to(_typing: Any, dtype: Any, address: Any) -> Any:
     """`address` as an array of the scalar type `dtype`, with no bounds."""
 
@@ -185,7 +185,7 @@ def pointer_to(_typing: Any, dtype: Any, address: Any) -> Any:
     return types.CPointer(dtype.instance_type)(dtype, types.int64), emit
 
 
-@intrinsic
+@primitive
 def copy_bytes(_typing: Any, target: Any, source: Any, size: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
         target, source = (_pointer(builder, address, I8) for address in values[:2])
@@ -194,7 +194,7 @@ def copy_bytes(_typing: Any, target: Any, source: Any, size: Any) -> Any:
     return types.void(types.int64, types.int64, types.int64), emit
 
 
-@intrinsic
+@primitive
 def clear_bytes(_typing: Any, address: Any, size: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
         cgutils.memset(builder, _pointer(builder, values[0], I8), values[1], 0)
@@ -202,7 +202,7 @@ def clear_bytes(_typing: Any, address: Any, size: Any) -> Any:
     return types.void(types.int64, types.int64), emit
 
 
-@intrinsic
+@primitive
 def record_at(_typing: Any, dtype: Any, address: Any) -> Any:
     """`address` as one record of the structured `dtype`."""
 
@@ -212,7 +212,7 @@ def record_at(_typing: Any, dtype: Any, address: Any) -> Any:
     return dtype.dtype(dtype, types.int64), emit
 
 
-@intrinsic
+@primitive
 def advance(_typing: Any, pointer: Any, count: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return builder.gep(values[0], [values[1]])
@@ -220,7 +220,7 @@ def advance(_typing: Any, pointer: Any, count: Any) -> Any:
     return pointer(pointer, types.int64), emit
 
 
-@intrinsic
+@primitive
 def address_of(_typing: Any, pointer: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return builder.ptrtoint(values[0], I64)

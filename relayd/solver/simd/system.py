@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import types
-from numba.extending import intrinsic
 
-from relayd.solver.simd.llvm import I32, I64, call, inlined
+from relayd.solver.simd.llvm import I32, I64, call, inlined, primitive
 from relayd.solver.simd.memory import address_of, stack_array
 
 _MONOTONIC = time.CLOCK_MONOTONIC
@@ -21,7 +20,7 @@ def _words(context: Any, builder: Any, values: Any, kinds: Any) -> list[Any]:
     ]
 
 
-@intrinsic(prefer_literal=True)
+@primitive
 def call_c(_typing: Any, name: Any, arguments: Any) -> Any:
     """Call a C library function that takes integers or addresses and returns a 32-bit integer."""
 
@@ -32,7 +31,7 @@ def call_c(_typing: Any, name: Any, arguments: Any) -> Any:
     return types.int64(name, arguments), emit
 
 
-@intrinsic
+@primitive
 def call_address(_typing: Any, address: Any, arguments: Any) -> Any:
     """Call a compiled function that takes and returns 64-bit integers."""
 

@@ -1,0 +1,185 @@
+"""How the kernel runs: its arithmetic, instructions, memory, threads, cache and statistics."""
+
+import ctypes
+import mmap
+import os
+import platform
+import subprocess
+import sys
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import relayd
+from relayd import Status, tally
+from relayd.arguments import make_slot
+from relayd.slot import GAP, MARGIN, POWER, Policy
+from relayd.solver import descent, kernel, solve_slot
+from relayd.solver.algebra import Vector
+from relayd.solver.problem import Constraint, Geometry, Problem
+from relayd.study.channels import family
+from tests.support.needs import ROOT
+from tests.support.scenarios import as_complex64, assert_same_solution, paper_scenario
+
+
+def count_iteration():
+    """Run the kernel's own source on numbers that count what is done to them."""
+    counts = Counter()
+
+    class Counting(np.ndarray):
+        def __array_ufunc__(self, ufunc, method, *inputs, **keywords):
+            counts[ufunc.__name__] += 1
+            return getattr(ufunc, method)(*map(np.asarray, inputs), **keywords).view(Counting)
+
+        def __array_function__(self, function, types, arguments, keywords):
+            return function(*map(np.asarray, arguments), **keywords).view(Counting)
+
+    def numbers(*values):
+        return (np.array([value]).view(Counting) for value in values)
+
+    problem = Problem(
+        Geometry(*numbers(0.6, 0.8, 40, 30)),
+        Constraint(*numbers(1, 0.5)),
+        Constraint(*numbers(2, 0.3)),
+    )
+    point = Vector(*numbers(0.1, 0.2))
+    state = descent.State(
+        point, point, point, point, point.x, descent.evaluate(problem, point).point
+    )
+    counts.clear()
+    descent.iterate(problem, state, False)
+    return counts
+
+
+def test_an_iteration_takes_at_most_300_multiply_accumulates():
+    # Every operation counts as a whole one, even an addition that fuses with its multiplication.
+    counts = count_iteration()
+    assert counts["multiply"] > 50
+    assert counts.total() <= 300
+
+
+def run_python(code, **environment):
+    return subprocess.run(
+        [sys.executable, *code],
+        env=os.environ | environment,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+    )
+
+
+ASSEMBLY = """
+import re
+from relayd.solver.kernel import KERNEL
+text = KERNEL._library.get_asm_str()
+for kind in "ps":
+    print(len(re.findall(rf"\\tv?(?:fn?m(?:add|sub)\\d+|mul|div|sqrt){kind}d\\t", text)))
+print("%zmm" in text, "NRT_" in text)
+"""
+on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86-64 assembly")
+
+
+@on_x86
+@pytest.mark.parametrize("cpu", ["host", "x86-64-v3", "x86-64"])
+def test_the_code_is_vectorised_and_right_on_each_cpu(cpu, tmp_path):
+    environment = {"RELAYD_CACHE_DIR": str(tmp_path)}
+    if cpu != "host":
+        environment |= {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
+    result = run_python(["-c", ASSEMBLY], **environment)
+    packed, scalar, uses_avx512, allocates = result.stdout.split()
+    assert int(packed) > 30 * int(scalar)
+    assert allocates == "False"
+    if cpu != "host":
+        assert uses_avx512 == "False"
+        tests = [
+            f"tests/solver/test_{name}.py" for name in ("delivery", "invariance", "optimality")
+        ]
+        skipped = "not accuracy_on and not semidefinite and not arbitrary"
+        result = run_python(["-m", "pytest", "-q", "-x", "-k", skipped, *tests], **environment)
+        assert result.returncode == 0, result.stdout
+
+
+def test_nothing_compiles_after_import():
+    scenario = as_complex64(paper_scenario(3))
+    scenario[0].channel.flags.writeable = False
+    relayd.solve(*scenario, matrix_format="q15", active=[1, 0, 1])
+    assert len(kernel.solve_arrays.signatures) == 1
+    with pytest.raises(TypeError, match="No matching definition"):
+        kernel.solve_arrays(*[0] * 12)
+
+
+def test_the_gil_is_released():
+    """With a switch interval this long, the other thread runs only if the kernel lets it."""
+    slot, _ = make_slot(*paper_scenario(100_000, csi_error=0.05))
+    inside, seen, go = False, [], threading.Event()
+    watcher = threading.Thread(target=lambda: (go.wait(), seen.append(inside)))
+    interval = sys.getswitchinterval()
+    watcher.start()
+    sys.setswitchinterval(1000)
+    try:
+        go.set()
+        inside = True
+        solve_slot(slot, Policy())
+        inside = False
+    finally:
+        sys.setswitchinterval(interval)
+    watcher.join()
+    assert seen == [True]
+
+
+def test_threads_share_nothing():
+    scenarios = [family("wide", 5000, seed) for seed in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        solutions = list(pool.map(lambda scenario: relayd.solve(*scenario), scenarios))
+    for scenario, solution in zip(scenarios, solutions, strict=True):
+        assert_same_solution(solution, relayd.solve(*scenario))
+
+
+def at_the_end_of_memory(array):
+    """A copy that is followed by a page which faults when touched."""
+    memory = mmap.mmap(-1, 2 * mmap.PAGESIZE)
+    copy = np.ndarray(array.shape, array.dtype, memory, mmap.PAGESIZE - array.nbytes)
+    copy[...] = array
+    fence = ctypes.c_void_p(copy.ctypes.data + array.nbytes)
+    assert ctypes.CDLL(None).mprotect(fence, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+    return copy
+
+
+@pytest.mark.parametrize("matrix_format", ["complex64", "complex128", "q15"])
+@pytest.mark.parametrize(("rows", "antennas"), [(1, 1), (3, 5), (17, 3), (15, 4)])
+def test_nothing_past_the_last_row_is_touched(rows, antennas, matrix_format, monkeypatch):
+    options = {"return_gains": True, "active": np.ones(rows), "max_slot_power_watts": 50}
+    options |= {"max_power_watts": np.full(rows, 30.0), "matrix_format": matrix_format}
+    slot, _ = make_slot(*family("paper", rows, antennas=antennas), **options)
+    expected = solve_slot(slot, Policy())
+    inputs = ("channel1", "channel2", "active", "row_values")
+    fenced = slot._replace(**{name: at_the_end_of_memory(getattr(slot, name)) for name in inputs})
+    outputs = expected._make(at_the_end_of_memory(np.zeros_like(array)) for array in expected)
+    monkeypatch.setattr("relayd.solver.empty_answer", lambda _: outputs)
+    for actual, wanted in zip(
+        solve_slot(fenced, Policy(), tally.new_tally()), expected, strict=True
+    ):
+        np.testing.assert_array_equal(actual, wanted)
+
+
+def test_the_tally_matches_the_answer():
+    options = {"max_power_watts": 300, "best_effort": True, "max_slot_power_watts": 1e5}
+    slot, _ = make_slot(*family("wide", 1001), iterations=1, active=np.arange(1001) % 9, **options)
+    counts = tally.new_tally()
+    for _ in range(2):
+        answer = solve_slot(slot, Policy(), counts)
+    np.testing.assert_array_equal(counts["rows"][0], 2 * np.bincount(answer.status))
+    assert counts["solve_seconds"]["counts"].sum() == 2
+    ok = answer.status == Status.OK
+    served = ok | (answer.status == Status.BEST_EFFORT)
+    for name, bounds, values in (
+        ("power_watts", tally.POWER_BOUNDS_WATTS, answer.figures[POWER, served]),
+        ("margin_db", tally.MARGIN_BOUNDS_DB, answer.figures[MARGIN, served]),
+        ("gap_db", tally.GAP_BOUNDS_DB, answer.figures[GAP, ok]),
+    ):
+        expected = np.bincount(np.searchsorted(bounds, values), minlength=len(bounds) + 1)
+        np.testing.assert_array_equal(counts[name]["counts"][0], 2 * expected)
+        assert counts[name]["sum"][0] == pytest.approx(2 * values.sum())
