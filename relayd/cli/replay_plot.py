@@ -24,7 +24,7 @@ def plot_power(path: Path, solution: Solution, n_subcarriers: int | None, title:
 
 
 def draw_power(solution: Solution, n_subcarriers: int | None) -> Figure:
-    """A map over subcarriers and frames, or a line where there is only one of the two."""
+    """A map over subcarriers and frames, or dots where there is only one of the two."""
     sending = transmitting(solution) & (solution.power_watts > 0)
     dbm = 10 * np.log10(np.where(sending, solution.power_watts, np.nan)) + 30
     muted = in_outage(solution) & ~sending
@@ -33,7 +33,7 @@ def draw_power(solution: Solution, n_subcarriers: int | None) -> Figure:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend = [Patch(color=_OUTAGE, label="muted: outage")]
     if n_subcarriers in (None, 1, len(dbm)):
-        axes.plot(dbm, ".-", linewidth=0.6, markersize=2)
+        axes.plot(dbm, ".", markersize=3 if len(dbm) < 5000 else 1, rasterized=True)
         rows = np.flatnonzero(muted)
         axes.vlines(rows, 0, 0.03, color=_OUTAGE, transform=axes.get_xaxis_transform())
         axes.set(xlabel={None: "row", 1: "frame"}.get(n_subcarriers, "subcarrier"), ylabel=_POWER)

@@ -21,9 +21,10 @@ def in_outage(solution: Solution) -> NDArray[np.bool_]:
 
 def summarise(capture: Capture, solution: Solution) -> str:
     rows, antennas = capture.h1.shape
-    shape = f"{rows} rows of {antennas} antennas"
+    shape = f"{_count(rows, 'row')} of {_count(antennas, 'antenna')}"
     if capture.n_subcarriers:
-        shape += f": {rows // capture.n_subcarriers} frames of {capture.n_subcarriers} subcarriers"
+        frames = _count(rows // capture.n_subcarriers, "frame")
+        shape += f": {frames} of {_count(capture.n_subcarriers, 'subcarrier')}"
     counts = {status: int(np.sum(solution.status == status)) for status in Status}
     lines = [
         f"read    {shape} (axes {','.join(capture.axes)})",
@@ -44,3 +45,7 @@ def summarise(capture: Capture, solution: Solution) -> str:
         watts = format_watts(float(np.percentile(powers, percent)))
         lines.append(f"{'' if i else 'power':8}{name:4}{watts}")
     return "\n".join(lines)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

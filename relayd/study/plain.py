@@ -106,7 +106,7 @@ def _line_minimum(surface: Landscape, point: Reals, direction: Reals) -> Reals:
         middle = (low + high) / 2
         further = falling(middle)
         low, high = np.where(further, middle, low), np.where(further, high, middle)
-    return point + low * unit
+    return np.asarray(point + low * unit)
 
 
 def _ratio(top: Reals, bottom: Reals) -> Reals:
