@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from relayd import slot
+from relayd.jit.llvm import WIDTH, compiled, inlined
+from relayd.jit.memory import clear_bytes, load, pointer_to
+from relayd.jit.vectors import full, lane_sum, where
 from relayd.model import Status
 from relayd.solver.delivery import POWER_GUARD
 from relayd.solver.expansion import sample_bytes
 from relayd.solver.job import Job, block_at, cell, has_flag
-from relayd.solver.simd.lanes import full, lane_sum, where
-from relayd.solver.simd.llvm import WIDTH, compiled, inlined
-from relayd.solver.simd.memory import clear_bytes, load, pointer_to
 
 # Rows that meet their targets come first. Best effort gets what they leave.
 _PRECEDENCE = (Status.OK.value, Status.BEST_EFFORT.value)

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from relayd.solver.simd.lanes import Lanes, full, multiply_add, sqrt
-from relayd.solver.simd.llvm import inlined
+from relayd.jit.llvm import inlined
+from relayd.jit.vectors import Lanes, full, multiply_add, sqrt
 
 
 class Vector(NamedTuple):

@@ -10,6 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from relayd import slot
+from relayd.jit.decibels import to_db
+from relayd.jit.llvm import compiled, inlined
+from relayd.jit.memory import store
+from relayd.jit.vectors import Lanes, Mask, any_lane, full, maximum, minimum, where
 from relayd.model import Status
 from relayd.solver.algebra import complex_zero, stretch
 from relayd.solver.delivery import (
@@ -29,10 +33,6 @@ from relayd.solver.optimum import Plan, least_power, prove_optimal
 from relayd.solver.problem import Problem, exact_sinrs, is_feasible, problem_for, with_targets_times
 from relayd.solver.reduction import Scratch, reduce_block
 from relayd.solver.robust import robust_plan
-from relayd.solver.simd.decibels import to_db
-from relayd.solver.simd.lanes import Lanes, Mask, any_lane, full, maximum, minimum, where
-from relayd.solver.simd.llvm import compiled, inlined
-from relayd.solver.simd.memory import store
 
 OK, INFEASIBLE, INVALID, SKIPPED, IMPRECISE = (float(status) for status in list(Status)[:5])
 NO_GUARANTEE = float(Status.NO_GUARANTEE)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from relayd.jit.llvm import compiled, inlined
+from relayd.jit.vectors import Lanes, Mask, any_lane, full, minimum, sqrt, where
 from relayd.model import Q15_ONE
 from relayd.solver.algebra import (
     Matrix,
@@ -19,8 +21,6 @@ from relayd.solver.job import CF32, CF64, Q15
 from relayd.solver.optimum import Plan
 from relayd.solver.problem import Link, Problem, directions, exact_sinrs, reflect
 from relayd.solver.reduction import Basis
-from relayd.solver.simd.lanes import Lanes, Mask, any_lane, full, minimum, sqrt, where
-from relayd.solver.simd.llvm import compiled, inlined
 
 # Bounds on ‖ΔA‖_F / ‖A‖_F: from the kernel's own arithmetic, and from rounding to complex64.
 _ARITHMETIC = 2e-15

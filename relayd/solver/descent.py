@@ -8,10 +8,10 @@ Every (x, y) meets both targets, so the cheapest point visited is always usable.
 
 from typing import NamedTuple
 
+from relayd.jit.llvm import inlined
+from relayd.jit.vectors import Lanes, full, maximum, sqrt, where
 from relayd.solver.algebra import Symmetric, Vector, add_scaled, apply, dot, scale, solve_for
 from relayd.solver.problem import Problem, metric, reflect
-from relayd.solver.simd.lanes import Lanes, full, maximum, sqrt, where
-from relayd.solver.simd.llvm import inlined
 
 # The conjugate direction must promise this share of what a restart would gain.
 _KEEP_CONJUGATE = 0.999

@@ -6,10 +6,10 @@ Constraint i is w_iᵀ Q_i w_i ≥ a_i, with Q_i = diag(1, −b_i) in the frame 
 import math
 from typing import NamedTuple
 
+from relayd.jit.llvm import inlined
+from relayd.jit.vectors import Lanes, full, maximum, minimum, sqrt, where
 from relayd.solver.algebra import Symmetric
 from relayd.solver.problem import Problem, metric, metric_determinant, mirrored
-from relayd.solver.simd.lanes import Lanes, full, maximum, minimum, sqrt, where
-from relayd.solver.simd.llvm import inlined
 
 # At λ1 = λ1⁰/s² the bound is 0/0. Stopping this far short costs less than 1e-6 dB.
 _SHORT_OF_POLE = 1 - 1e-7

@@ -1,12 +1,12 @@
 """Best effort: the α that maximises the smaller of SINR_i / γ_i within a power budget."""
 
+from relayd.jit.llvm import compiled, inlined
+from relayd.jit.vectors import Lanes, Mask, any_lane, full, minimum, sqrt, where
 from relayd.solver.algebra import Matrix
 from relayd.solver.guarantee import Exposure
 from relayd.solver.optimum import least_power
 from relayd.solver.problem import Link, directions, exact_sinrs, problem_for, with_targets_times
 from relayd.solver.shaping import SEARCH_STEPS, Level, at_power, best_shape
-from relayd.solver.simd.lanes import Lanes, Mask, any_lane, full, minimum, sqrt, where
-from relayd.solver.simd.llvm import compiled, inlined
 
 # Enough to narrow 600 dB down to 0.001 dB.
 _BISECTIONS = 20

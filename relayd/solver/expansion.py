@@ -12,6 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from relayd.jit.llvm import compiled, inlined
+from relayd.jit.memory import store_tile
+from relayd.jit.vectors import (
+    Lanes,
+    Mask,
+    full,
+    maximum,
+    nearest_float32,
+    nearest_integer,
+    sqrt,
+    where,
+)
 from relayd.model import Q15_ONE
 from relayd.solver.algebra import (
     Complex,
@@ -28,18 +40,6 @@ from relayd.solver.algebra import (
 from relayd.solver.guarantee import Response
 from relayd.solver.job import CF32, CF64, Q15, Block
 from relayd.solver.reduction import Antennas, Basis, Scratch
-from relayd.solver.simd.lanes import (
-    Lanes,
-    Mask,
-    full,
-    maximum,
-    nearest_float32,
-    nearest_integer,
-    sqrt,
-    where,
-)
-from relayd.solver.simd.llvm import compiled, inlined
-from relayd.solver.simd.memory import store_tile
 
 # Makes the largest component 32767, with room for the scale's own rounding to float32.
 _Q15_HEADROOM = Q15_ONE / (Q15_ONE - 1)

@@ -12,6 +12,8 @@ With no error, this is the SINR itself.
 
 from typing import NamedTuple
 
+from relayd.jit.llvm import inlined
+from relayd.jit.vectors import Lanes, full, maximum
 from relayd.solver.algebra import (
     Matrix,
     Vector,
@@ -22,8 +24,6 @@ from relayd.solver.algebra import (
     transpose_times,
 )
 from relayd.solver.problem import Demand, Link
-from relayd.solver.simd.lanes import Lanes, full, maximum
-from relayd.solver.simd.llvm import inlined
 
 
 class Response(NamedTuple):

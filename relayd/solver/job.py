@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relayd import slot
+from relayd.jit.decibels import from_db
+from relayd.jit.llvm import WIDTH, inlined
+from relayd.jit.memory import load, pointer_to, record_at
+from relayd.jit.vectors import Lanes, Mask, full, lane_numbers, minimum
 from relayd.slot import COLUMN_COUNT, COLUMNS, HEADER, Format, Method
-from relayd.solver.simd.decibels import from_db
-from relayd.solver.simd.lanes import Lanes, Mask, full, lane_numbers, minimum
-from relayd.solver.simd.llvm import WIDTH, inlined
-from relayd.solver.simd.memory import load, pointer_to, record_at
 
 POLICY = np.dtype(
     [

@@ -6,16 +6,16 @@ from typing import Any
 from numba import cfunc, njit
 from numba.core import types
 
+from relayd.jit.cache import compile_cached
+from relayd.jit.llvm import WIDTH
+from relayd.jit.memory import stack_array
+from relayd.jit.system import call_address, monotonic_seconds
 from relayd.slot import ACCEPTED
 from relayd.solver.admission import limit_slot
 from relayd.solver.algebra import complex_zero
 from relayd.solver.block import solve_block
-from relayd.solver.cache import compile_cached
 from relayd.solver.job import Buffers, block_at, read_job, refusal
 from relayd.solver.reduction import SCRATCH_LENGTH, scratch_in
-from relayd.solver.simd.llvm import WIDTH
-from relayd.solver.simd.memory import stack_array
-from relayd.solver.simd.system import call_address, monotonic_seconds
 from relayd.solver.statistics import record_slot
 
 

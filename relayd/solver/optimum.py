@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
+from relayd.jit.llvm import compiled, inlined
+from relayd.jit.vectors import Lanes, Mask, any_lane, full, maximum, minimum, sqrt, where
 from relayd.solver.algebra import Matrix, Vector, outer, scale
 from relayd.solver.descent import Point, descend, evaluate
 from relayd.solver.dual import Minimum, dual_at, maximise_dual, minimise_first_alone
 from relayd.solver.problem import Constraint, Problem, directions, reflect, swapped
-from relayd.solver.simd.lanes import Lanes, Mask, any_lane, full, maximum, minimum, sqrt, where
-from relayd.solver.simd.llvm import compiled, inlined
 
 # A power within this factor of its bound (2e-6 dB) counts as proven optimal.
 _PROVEN = 1 + 5e-7

@@ -6,9 +6,9 @@ w_i = αᵀu_i, and k is the other terminal. docs/algorithm.md derives all of it
 
 from typing import NamedTuple
 
+from relayd.jit.llvm import inlined
+from relayd.jit.vectors import Lanes, Mask, full
 from relayd.solver.algebra import Matrix, Symmetric, Vector, dot, inner, times, transpose_times
-from relayd.solver.simd.lanes import Lanes, Mask, full
-from relayd.solver.simd.llvm import inlined
 
 
 class Geometry(NamedTuple):

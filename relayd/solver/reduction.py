@@ -4,6 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from relayd.jit.llvm import compiled, inlined
+from relayd.jit.memory import advance, load_tile
+from relayd.jit.vectors import (
+    Lanes,
+    Mask,
+    exponent,
+    full,
+    maximum,
+    minimum,
+    nearest_integer,
+    power_of_two,
+    sqrt,
+    where,
+)
 from relayd.slot import MAX_ANTENNAS
 from relayd.solver.algebra import (
     Complex,
@@ -16,20 +30,6 @@ from relayd.solver.algebra import (
 )
 from relayd.solver.job import CF32, CF64, Block, Job, TerminalValues, Values
 from relayd.solver.problem import Demand, Geometry, Link
-from relayd.solver.simd.lanes import (
-    Lanes,
-    Mask,
-    exponent,
-    full,
-    maximum,
-    minimum,
-    nearest_integer,
-    power_of_two,
-    sqrt,
-    where,
-)
-from relayd.solver.simd.llvm import compiled, inlined
-from relayd.solver.simd.memory import advance, load_tile
 
 # One Complex for each antenna, on the stack.
 Antennas = Any

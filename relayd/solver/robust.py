@@ -1,11 +1,11 @@
 """The least-power α that meets both targets for every channel error within the bounds."""
 
+from relayd.jit.llvm import compiled, inlined
+from relayd.jit.vectors import Mask, full, maximum, where
 from relayd.solver.guarantee import Exposure
 from relayd.solver.optimum import Plan, least_power
 from relayd.solver.problem import Link, Problem, constraint_for
 from relayd.solver.shaping import SEARCH_STEPS, Level, at_power, best_shape
-from relayd.solver.simd.lanes import Mask, full, maximum, where
-from relayd.solver.simd.llvm import compiled, inlined
 
 _BOUND_ITERATIONS = 6
 

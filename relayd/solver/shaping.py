@@ -11,6 +11,8 @@ Each step raises that level to what the centre reaches, and cuts along the tight
 
 from typing import NamedTuple
 
+from relayd.jit.llvm import compiled, inlined
+from relayd.jit.vectors import Lanes, full, maximum, minimum, sqrt, where
 from relayd.solver.algebra import (
     Matrix,
     Vector,
@@ -38,8 +40,6 @@ from relayd.solver.guarantee import (
     worst_amplitudes,
 )
 from relayd.solver.problem import Geometry, directions, metric, metric_determinant, power_of
-from relayd.solver.simd.lanes import Lanes, full, maximum, minimum, sqrt, where
-from relayd.solver.simd.llvm import compiled, inlined
 
 SEARCH_STEPS = 96
 # The tangent of the widest angle from the first shape that the search covers.

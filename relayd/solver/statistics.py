@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from relayd import slot, tally
+from relayd.jit.llvm import WIDTH, compiled, inlined
+from relayd.jit.memory import load, record_at, stack_array
+from relayd.jit.vectors import Lanes, Mask, full, lane_count, lane_sum, where
 from relayd.model import Status
 from relayd.solver.job import Job, block_at, cell
-from relayd.solver.simd.lanes import Lanes, Mask, full, lane_count, lane_sum, where
-from relayd.solver.simd.llvm import WIDTH, compiled, inlined
-from relayd.solver.simd.memory import load, record_at, stack_array
 
 _OK, _BEST_EFFORT, _LAST_STATUS = Status.OK.value, Status.BEST_EFFORT.value, max(Status).value
 _TALLY = tally.TALLY

@@ -11,7 +11,7 @@ from tests.support.needs import ROOT
 
 PROGRAM = """
 from numba import njit
-from relayd.solver.cache import compile_cached
+from relayd.jit.cache import compile_cached
 from relayd.solver.constant import constant
 
 def answer():
@@ -20,7 +20,7 @@ def answer():
 function = compile_cached(njit, "int64()", answer)
 print(function(), "loaded" if function.stats.cache_hits else "compiled")
 """
-CALLEE = "from relayd.solver.simd.llvm import inlined\n@inlined\ndef constant():\n    return {}\n"
+CALLEE = "from relayd.jit.llvm import inlined\n@inlined\ndef constant():\n    return {}\n"
 
 
 @pytest.fixture

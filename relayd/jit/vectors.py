@@ -8,7 +8,7 @@ import numpy as np
 from numba.core import types
 from numpy.typing import NDArray
 
-from relayd.solver.simd.llvm import (
+from relayd.jit.llvm import (
     F32,
     F64,
     I1,

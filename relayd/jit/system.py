@@ -7,8 +7,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import types
 
-from relayd.solver.simd.llvm import I32, I64, call, inlined, primitive
-from relayd.solver.simd.memory import address_of, stack_array
+from relayd.jit.llvm import I32, I64, call, inlined, primitive
+from relayd.jit.memory import address_of, stack_array
 
 _MONOTONIC = time.CLOCK_MONOTONIC
 

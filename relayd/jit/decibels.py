@@ -2,8 +2,8 @@
 
 import math
 
-from relayd.solver.simd.lanes import Lanes, exponent, full, nearest_integer, power_of_two, where
-from relayd.solver.simd.llvm import inlined
+from relayd.jit.llvm import inlined
+from relayd.jit.vectors import Lanes, exponent, full, nearest_integer, power_of_two, where
 
 _DB_PER_OCTAVE = 10 * math.log10(2)
 _DB_PER_NEPER = 10 / math.log(10)

@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from relayd.solver.simd.llvm import (
+from relayd.jit.llvm import (
     F32,
     F64,
     I1,

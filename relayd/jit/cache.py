@@ -25,10 +25,10 @@ import numba
 import numpy as np
 from numba.core import config
 
-from relayd.solver.simd.llvm import CPU_FEATURES
+from relayd.jit.llvm import CPU_FEATURES
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_COMPILED_SOURCES = ("solver/**/*.py", "lane/**/*.py", "model.py", "slot.py", "tally.py")
+_COMPILED_SOURCES = ("jit/*.py", "solver/*.py", "lane/*.py", "model.py", "slot.py", "tally.py")
 _PREFIX = "kernels-"
 _UNUSED_SECONDS = 30 * 24 * 3600
 

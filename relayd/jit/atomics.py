@@ -1,0 +1,60 @@
+"""Atomic 32-bit words, for memory that another process shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import types
+
+from relayd.jit.llvm import I32, I64, call, primitive
+
+
+def _load(ordering: str) -> Callable[..., Any]:
+    def define(_typing: Any, address: Any) -> Any:
+        def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            word = builder.inttoptr(values[0], I32.as_pointer())
+            return builder.zext(builder.load_atomic(word, ordering, 4), I64)
+
+        return types.int64(types.int64), emit
+
+    return primitive(define)
+
+
+def _store(ordering: str) -> Callable[..., Any]:
+    def define(_typing: Any, address: Any, value: Any) -> Any:
+        def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+            word = builder.inttoptr(values[0], I32.as_pointer())
+            builder.store_atomic(builder.trunc(values[1], I32), word, ordering, 4)
+
+        return types.void(types.int64, types.int64), emit
+
+    return primitive(define)
+
+
+load_acquire, store_release = _load("acquire"), _store("release")
+# Sequentially consistent: also keeps a store ahead of a later load from another word.
+load_in_order, store_in_order = _load("seq_cst"), _store("seq_cst")
+
+
+@primitive
+def compiler_fence(_typing: Any) -> Any:
+    """Stop the compiler from reading shared memory again in place of a private copy of it."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, _values: Any) -> None:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+
+    return types.void(), emit
+
+
+@primitive
+def pause(_typing: Any) -> Any:
+    """Tell the CPU that this is a spin loop."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, _values: Any) -> None:
+        triple = binding.get_process_triple()
+        if triple.startswith("x86_64"):
+            call(builder, "llvm.x86.sse2.pause", ir.VoidType())
+        elif triple.startswith("aarch64"):
+            call(builder, "llvm.aarch64.hint", ir.VoidType(), I32(1))
+
+    return types.void(), emit
