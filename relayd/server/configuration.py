@@ -17,9 +17,10 @@ from relayd.server.settings import Settings
 _FIELDS = {field.name: field for field in fields(Settings)}
 _VARIABLES = {f"RELAYD_{name.upper()}": name for name in _FIELDS}
 _CONFIG_VARIABLE = "RELAYD_CONFIG"
-# Kubernetes sets the last two kinds for any Service whose name is relayd or starts with relayd-.
+# Kubernetes sets all but the first kind for any Service named relayd or relayd-SOMETHING. Its
+# RELAYD_PORT holds a URL; one that holds a number is an operator's guess at a setting.
 _NOT_SETTINGS = re.compile(
-    r"RELAYD_(CONFIG|CACHE_DIR|(\w+_)?PORT(_\d+_\w+)?|(\w+_)?SERVICE_(HOST|PORT\w*))"
+    r"RELAYD_(CONFIG=|CACHE_DIR=|(\w+_)?(SERVICE_(HOST|PORT\w*)=|PORT_\d+_\w+=|PORT=\w+://))"
 )
 _MAX_FILE_BYTES = 2**20
 _UNDECODED = re.compile(r"[\udc80-\udcff]")
@@ -97,7 +98,7 @@ def _from_environment(environment: Mapping[str, str]) -> Iterator[_Given]:
             # Compose and systemd files pass an empty value for one that is not set.
             if value.strip():
                 yield _VARIABLES[variable], value, variable
-        elif variable.startswith("RELAYD_") and not _NOT_SETTINGS.fullmatch(variable):
+        elif variable.startswith("RELAYD_") and not _NOT_SETTINGS.match(f"{variable}={value}"):
             hint = _suggestion(variable, [*_VARIABLES, _CONFIG_VARIABLE], cutoff=0.8)
             raise ValueError(f"unknown variable {variable!r}{hint}")
 

@@ -1,12 +1,12 @@
-"""Tune the interpreter and the allocator for short pauses and memory that is given back."""
+"""Tune the interpreter and the allocator for short pauses and memory that is given back.
+
+The GIL's switch interval is left alone. A short one slows every hand-over between gRPC's threads,
+and nothing here, not even a scrape, holds the GIL for long.
+"""
 
 import ctypes
 import gc
 import platform
-import sys
-
-# Python's default of 5 ms lets any busy thread keep a request waiting for ten slots.
-_SWITCH_INTERVAL_SECONDS = 250e-6
 
 # glibc raises both thresholds after a large request, and then every thread's heap keeps tens of
 # megabytes for good. Fixed here, a carrier's buffers are reused and larger ones are returned.
@@ -19,7 +19,6 @@ def tune_for_serving() -> None:
     # A full collection of Numba's objects would stall every request for tens of milliseconds.
     gc.collect()
     gc.freeze()
-    sys.setswitchinterval(_SWITCH_INTERVAL_SECONDS)
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         for option, value in _MALLOC_OPTIONS.items():

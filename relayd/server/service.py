@@ -174,5 +174,6 @@ class BeamformingService:
             log.error("%s failed", rpc, exc_info=error)
             code, details = StatusCode.INTERNAL, "the daemon failed; its log has the cause"
         self.counters[rpc].refused(code)
-        log.warning("refused %s from %s: %s: %s", rpc, context.peer(), code.name, details)
+        peer = context.peer() or "a client"
+        log.warning("refused %s from %s: %s: %s", rpc, peer, code.name, details)
         return code, details

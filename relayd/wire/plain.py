@@ -1,7 +1,7 @@
 """A short cut for plain requests: channels and the seven required values, in field order.
 
-Protobuf's objects are a quarter of a handler's time. A request that differs from the plain layout
-by one byte gives None here, and goes through them.
+Protobuf's objects are about a quarter of a handler's time. Any other request gives None here, and
+goes through them; so does a pair with a real or imaginary part of zero, which protobuf leaves out.
 """
 
 import struct

@@ -119,8 +119,11 @@ def test_a_bad_value_names_where_it_came_from(load):
 def test_an_unknown_variable_is_an_error_unless_kubernetes_set_it(load):
     with pytest.raises(ValueError, match="'RELAYD_MAX_POWER'; did you mean RELAYD_MAX_POWER_WATTS"):
         load(environment={"RELAYD_MAX_POWER": "1"})
-    injected = "PORT", "PORT_50051_TCP_ADDR", "SERVICE_HOST", "METRICS_SERVICE_PORT_HTTP"
-    assert load(environment={f"RELAYD_{n}": "x" for n in (*injected, "CACHE_DIR")}) == Settings()
+    with pytest.raises(ValueError, match="unknown variable 'RELAYD_METRICS_PORT'"):
+        load(environment={"RELAYD_METRICS_PORT": "9000"})
+    others = "PORT_50051_TCP_PORT", "SERVICE_HOST", "METRICS_SERVICE_PORT_HTTP", "CACHE_DIR"
+    environment = {f"RELAYD_{name}": "1" for name in others}
+    assert load(environment=environment | {"RELAYD_PORT": "tcp://192.0.2.1:50051"}) == Settings()
 
 
 @pytest.mark.parametrize("key", ["listen", "metrics_listen"])
@@ -142,5 +145,8 @@ def test_printed_settings_read_back_the_same(load):
 
 def test_the_docs_list_every_setting_and_their_example_loads(load):
     manual = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
-    assert re.findall(r"^\| `(\w+)`", manual, re.M) == [field.name for field in fields(Settings)]
+    table = manual.partition("## Checking")[0]
+    documented = dict(re.findall(r"^\| `(\w+)` \| (?:`(.*?)`)?", table, re.M))
+    assert list(documented) == [field.name for field in fields(Settings)]
+    assert load(**{name: default or None for name, default in documented.items()}) == Settings()
     assert load(re.search(r"```toml\n(.*?)```", manual, re.S)[1]) != Settings()

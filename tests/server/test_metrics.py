@@ -46,7 +46,7 @@ def test_the_docs_list_exactly_the_metrics_that_exist(daemon):
     ((_, page),) = get(daemon, "/metrics")
     served = set(re.findall(r"^# TYPE (\w+)", page, re.M))
     manual = (ROOT / "docs" / "metrics.md").read_text(encoding="utf-8")
-    documented = set(re.findall(r"^\| `(\w+)", manual, re.M))
+    documented = set(re.findall(r"^\| `(\w+)", manual.partition("| label |")[0], re.M))
     assert documented - served == {"relayd_tls_certificate_expiry_timestamp_seconds"}
     assert served <= documented
 

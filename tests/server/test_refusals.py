@@ -123,6 +123,13 @@ def test_an_oversized_message_is_refused_with_the_limit(channel, rpc, limit):
     assert str(limit) in details
 
 
+def test_an_oversized_message_ends_its_stream_after_earlier_ones_are_answered(channel):
+    messages = [slot_request(sequence=1).SerializeToString(), bytes(2**24 + 1)]
+    answers = channel.stream_stream(f"{SERVICE}/StreamSlots")(iter(messages))
+    assert pb.SolveSlotResponse.FromString(next(answers)).sequence == 1
+    assert answers.code() is StatusCode.RESOURCE_EXHAUSTED
+
+
 @pytest.mark.parametrize(("rows", "antennas"), [(65536, 4), (3276, 16), (511, 64)])
 def test_the_largest_slots_are_served_in_double_precision(stub, rows, antennas):
     each_row = {"tx_power_watts": [1e6] * rows, "noise_watts": [1] * rows}

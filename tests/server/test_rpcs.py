@@ -51,6 +51,12 @@ def test_solve_returns_a_matrix_that_meets_both_targets(stub):
     assert not response.gains
 
 
+def test_a_plain_request_gets_the_same_answer_as_one_with_empty_options(stub):
+    h1, h2 = channels(1, dtype="<c16")[:, 0]
+    assert stub.Solve(pair_request(h1, h2)) == stub.Solve(pair_request(h1, h2, options={}))
+    assert stub.SolveSlot(slot_request()) == stub.SolveSlot(slot_request(options={}))
+
+
 def test_solve_speaks_fixed_point_and_returns_gains(stub):
     options = {"matrix_format": pb.SAMPLE_FORMAT_Q15, "return_gains": True}
     response = stub.Solve(request(both={"channel_scale": 0.01}, options=options))

@@ -1,0 +1,160 @@
+"""Open, count and close the daemon's shared-memory lanes. Each has a thread of its own."""
+
+import os
+import secrets
+import socket
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import numpy as np
+from grpc import StatusCode
+
+from relayd.arguments import check_antennas
+from relayd.lane.layout import Layout, plan_layout
+from relayd.lane.region import create_region, map_region
+from relayd.lane.seat import SEAT
+from relayd.server.counters import RequestCounts, Tallies
+from relayd.server.logs import log
+from relayd.server.refusal import RefusalError
+from relayd.server.settings import Settings
+from relayd.wire.limits import MAX_ROWS, MIB
+
+CONNECT_SECONDS = 10.0
+MAX_LANE_BYTES = 64 * MIB
+_SOCKET_MODE, _DIRECTORY_MODE = 0o660, 0o750
+_STOP_SECONDS = 1.0
+
+
+class Lanes:
+    """Raises OSError when it is made if lanes are on but could not be opened."""
+
+    def __init__(self, settings: Settings, tallies: Tallies) -> None:
+        self._settings, self._tallies = settings, tallies
+        self._seats = np.zeros(settings.max_lanes, SEAT)
+        self._lock = threading.Lock()
+        self._taken: dict[int, tuple[threading.Thread, list[socket.socket]]] = {}
+        self._serve: Callable[..., None] | None = None
+        if unknown := set(settings.lane_cpus or ()) - set(range(os.cpu_count() or 0)):
+            raise OSError(f"lane_cpus names CPU {min(unknown)}, which this host does not have")
+        if directory := settings.lane_directory:
+            try:
+                directory.mkdir(_DIRECTORY_MODE, exist_ok=True)
+                with ExitStack() as trial:
+                    _listen(directory, trial)
+            except OSError as error:
+                reason = error.strerror or error
+                raise OSError(
+                    f"cannot make sockets in lane_directory {directory}: {reason}"
+                ) from None
+
+    def load(self) -> None:
+        """Compile the loop now, so that opening a lane never has to."""
+        if self._settings.lane_directory:
+            from relayd.lane.loop import serve
+
+            self._serve = serve
+
+    def open(self, max_rows: int, max_antennas: int) -> Path:
+        """Return the socket that hands the lane to its client."""
+        directory = self._settings.lane_directory
+        if directory is None:
+            details = "the shared-memory lane is off; the daemon's lane_directory turns it on"
+            raise RefusalError(StatusCode.FAILED_PRECONDITION, details)
+        lane = _checked_layout(max_rows, max_antennas)
+        with self._lock, ExitStack() as resources:
+            if self._serve is None:
+                raise RefusalError(StatusCode.UNAVAILABLE, "the daemon is starting or stopping")
+            seat = min(set(range(len(self._seats))) - self._taken.keys(), default=None)
+            if seat is None:
+                details = f"all {len(self._seats)} lanes are open (max_lanes)"
+                raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
+            listener, path = _listen(directory, resources)
+            sockets = [listener]
+            arguments = (self._serve, seat, lane, sockets, resources.pop_all())
+            thread = threading.Thread(target=self._run, args=arguments, daemon=True)
+            thread.start()
+            self._taken[seat] = thread, sockets
+        return path
+
+    def close(self) -> None:
+        """Let each loop finish its slot, then tell its client that the daemon has gone."""
+        with self._lock:
+            self._serve, self._seats["stop"] = None, 1
+            taken = list(self._taken.values())
+        for thread, sockets in taken:
+            for endpoint in sockets:
+                # Wakes the thread, but leaves the client waiting until its slot is answered.
+                with suppress(OSError):
+                    endpoint.shutdown(socket.SHUT_RD)
+            thread.join(_STOP_SECONDS / len(taken))
+
+    def __len__(self) -> int:
+        return len(self._taken)
+
+    def read(self) -> RequestCounts:
+        seats = self._seats.copy()
+        durations = seats["seconds"]["counts"].sum(axis=0).tolist()
+        codes = {"OK": sum(durations), "INVALID_ARGUMENT": sum(seats["refused"].tolist())}
+        seconds, late = sum(seats["seconds"]["sum"].tolist()), sum(seats["late"].tolist())
+        return RequestCounts(codes, durations, seconds, late)
+
+    def _run(
+        self,
+        serve: Callable[..., None],
+        seat: int,
+        lane: Layout,
+        sockets: list[socket.socket],
+        listening: ExitStack,
+    ) -> None:
+        settings = self._settings
+        try:
+            with listening:
+                connection, _ = sockets[0].accept()
+            with connection, ExitStack() as resources:
+                sockets.append(connection)
+                if settings.lane_cpus:
+                    os.sched_setaffinity(0, {settings.lane_cpus[seat % len(settings.lane_cpus)]})
+                descriptor = create_region(lane)
+                resources.callback(os.close, descriptor)
+                memory, address = map_region(descriptor)
+                resources.enter_context(memory)
+                tally = self._tallies.borrow()
+                resources.callback(self._tallies.give_back, tally)
+                socket.send_fds(connection, [b"\0"], [descriptor])
+                counts, timing = (
+                    self._seats[seat:],
+                    (settings.lane_spin_seconds, settings.slot_deadline_seconds),
+                )
+                serve(address, connection.fileno(), lane, settings.policy, tally, counts, *timing)
+        except OSError as error:
+            log.warning("a lane was not set up: %s", error)
+        finally:
+            with self._lock:
+                del self._taken[seat]
+
+
+def _checked_layout(max_rows: int, max_antennas: int) -> Layout:
+    if not 1 <= max_rows <= MAX_ROWS:
+        raise ValueError(f"max_rows must be 1 to {MAX_ROWS}, not {max_rows}")
+    check_antennas("max_antennas", max_antennas)
+    lane = plan_layout(max_rows, max_antennas)
+    if lane.size > MAX_LANE_BYTES:
+        raise ValueError(
+            f"max_rows {max_rows} with max_antennas {max_antennas} needs {lane.size // MIB} MiB; "
+            f"the most for a lane is {MAX_LANE_BYTES // MIB} MiB"
+        )
+    return lane
+
+
+def _listen(directory: Path, resources: ExitStack) -> tuple[socket.socket, Path]:
+    path = directory.absolute() / f"lane-{secrets.token_hex(8)}"
+    listener = resources.enter_context(socket.socket(socket.AF_UNIX))
+    listener.bind(str(path))
+    resources.callback(path.unlink, missing_ok=True)
+    # Nobody can connect before `listen`, so the mode is never looser than this.
+    path.chmod(_SOCKET_MODE)
+    listener.listen(1)
+    listener.settimeout(CONNECT_SECONDS)
+    return listener, path
