@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from relayd.client import Client, DaemonError, Stream
+    from relayd.client.lane import Lane
     from relayd.model import Solution, Status, Terminal
     from relayd.solver import solve
 
 __version__ = "1.0.0"
-__all__ = ["Client", "DaemonError", "Solution", "Status", "Stream", "Terminal", "solve"]
+__all__ = ["Client", "DaemonError", "Lane", "Solution", "Status", "Stream", "Terminal", "solve"]
 
 # Imported on first use, so that `relayd --help` and a plain client never pay for Numba.
 _HOMES = {
     "relayd.client": ("Client", "DaemonError", "Stream"),
+    "relayd.client.lane": ("Lane",),
     "relayd.model": ("Solution", "Status", "Terminal"),
     "relayd.solver": ("solve",),
 }

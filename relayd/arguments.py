@@ -24,7 +24,6 @@ from relayd.slot import (
     SCALE_ONLY,
     UNSET_ITERATIONS,
     UNSET_METHOD,
-    Buffer,
     Format,
     Method,
     Slot,
@@ -102,11 +101,11 @@ def make_slot(
     flags |= BEST_EFFORT if best_effort else 0
     flags |= IGNORE_ECHO if ignore_echo else 0
     flags |= RETURN_GAINS if return_gains else 0
-    mask: Buffer = b""
+    mask = b""
     if active is not None:
         array = _numbers("active", active, "biuf")
         shape = _broadcast("active", array.shape, shape)
-        mask = _spread(array != 0, shape)
+        mask = _spread(array != 0, shape).tobytes()
         flags |= HAS_ACTIVE
 
     rows = math.prod(shape)

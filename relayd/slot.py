@@ -122,7 +122,7 @@ class Slot(NamedTuple):
     row_values: NDArray[np.float64]
     channel1: Buffer
     channel2: Buffer
-    active: Buffer
+    active: bytes
 
     def header(self) -> bytes:
         return _pack_header(*self[:8], *self.values, self.max_slot_power_watts)

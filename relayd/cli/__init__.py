@@ -15,6 +15,7 @@ COMMANDS = {
     "demo": "start a daemon, stream simulated slots through it and show the results",
     "solve": "solve one problem",
     "replay": "solve every row of a capture file",
+    "lane": "open a shared-memory lane, and print its socket for a C controller to take",
     "bench": "measure a daemon's latency under paced load",
     "study": "reproduce the paper's experiments",
 }

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from relayd.client import Client
 from relayd.model import Solution, Status
 from relayd.server.spawn import spawn_daemon
-from relayd.study.channels import Scenario, fading_slots
+from relayd.study.channels import fading_slots
+from relayd.study.sinr import COMPLEX64_TOLERANCE_DB, sinrs_db
 
 _ROWS = 273
-_TOLERANCE_DB = 0.001
 _SHOWN_METRICS = (
     'relayd_requests_total{code="OK",rpc="StreamSlots"}',
     'relayd_rows_total{status="ok"}',
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
             start = time.perf_counter()
             solution = stream.solve(*slot)
             seconds.append(time.perf_counter() - start)
-            ok, sinrs = solution.status == Status.OK, _sinrs_db(slot, solution)
+            ok, sinrs = solution.status == Status.OK, sinrs_db(slot, solution.matrix)
             targets = np.array([[terminal.sinr_target_db] for terminal in slot[:2]])
             statuses.update(solution.status.tolist())
             powers.append(solution.power_watts[ok])
@@ -65,22 +65,10 @@ def run(arguments: argparse.Namespace) -> int:
     print("\nScraped from the daemon")
     for name in _SHOWN_METRICS:
         print(f"  {name} {metrics[name]:.9g}")
-    if not margin >= -_TOLERANCE_DB:
-        print(f"\nFAILED: an OK row misses its target by more than {_TOLERANCE_DB} dB")
+    if not margin >= -COMPLEX64_TOLERANCE_DB:
+        print(f"\nFAILED: an OK row misses its target by more than {COMPLEX64_TOLERANCE_DB} dB")
         return 1
     return 0
-
-
-def _sinrs_db(slot: Scenario, solution: Solution) -> NDArray[np.float64]:
-    """SINR_i = p_k |h_iᵀ A h_k|² / (σ_R² |h_iᵀ A|² + σ_i²), from the matrices alone."""
-    ratios = []
-    for own, other in ((slot.terminal1, slot.terminal2), (slot.terminal2, slot.terminal1)):
-        heard = np.einsum("ri,rij->rj", np.asarray(own.channel, np.complex128), solution.matrix)
-        signal = other.tx_power_watts * np.abs(np.sum(heard * other.channel, axis=1)) ** 2
-        noise = slot.relay_noise_watts * np.sum(np.abs(heard) ** 2, axis=1) + own.noise_watts
-        ratios.append(signal / noise)
-    with np.errstate(divide="ignore"):
-        return np.asarray(10 * np.log10(ratios))
 
 
 def _show_row(solution: Solution, sinrs: NDArray[np.float64], row: int) -> None:

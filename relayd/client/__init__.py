@@ -1,8 +1,9 @@
 """The library's interface, answered by a daemon."""
 
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Self, Unpack
+from typing import TYPE_CHECKING, Self, Unpack
 
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from numpy.typing import ArrayLike
@@ -14,8 +15,13 @@ from relayd.client.link import Connector, Link
 from relayd.client.responses import empty_solution, parse_response, read_solution
 from relayd.client.stream import Stream
 from relayd.model import Solution, Terminal
+from relayd.v1.beamforming_pb2 import OpenLaneRequest
+from relayd.v1.beamforming_pb2_grpc import BeamformingServiceStub
 from relayd.wire import DEFAULT_ADDRESS, DEFAULT_TIMEOUT_SECONDS, SERVICE
 from relayd.wire.slot_request import encode_slot_request
+
+if TYPE_CHECKING:
+    from relayd.client.lane import Lane
 
 __all__ = ["Client", "DaemonError", "Stream"]
 
@@ -86,6 +92,14 @@ class Client:
             lambda link, left: Stream(link, address, timeout, left), timeout
         )
 
+    def lane(self, *, max_rows: int, max_antennas: int) -> "Lane":
+        """Open a shared-memory lane for slots up to this size. The daemon must be on this host."""
+        # Imported first, because it may compile and the daemon's offer does not last.
+        from relayd.client.lane import Lane
+
+        path = self._offer_lane(max_rows, max_antennas)
+        return Lane(path, self._connector.address, self._timeout_seconds)
+
     def is_serving(self, *, timeout_seconds: float | None = None) -> bool:
         """False while the daemon warms up or shuts down; DaemonError if it does not answer."""
 
@@ -105,6 +119,18 @@ class Client:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _offer_lane(self, max_rows: int, max_antennas: int) -> str:
+        """Call OpenLane, and return the path of the lane's socket."""
+        for name, value in (("max_rows", max_rows), ("max_antennas", max_antennas)):
+            if not isinstance(value, Integral) or not 0 < int(value) < 2**32:
+                raise ValueError(f"{name} must be a positive integer, not {value!r}")
+        request = OpenLaneRequest(max_rows=max_rows, max_antennas=max_antennas)
+
+        def offer(link: Link, left: float) -> str:
+            return str(BeamformingServiceStub(link.channel).OpenLane(request, left).socket_path)
+
+        return self._connector.call(offer, self._timeout_seconds)
 
     def _timeout(self, seconds: float | None) -> float:
         return self._timeout_seconds if seconds is None else check_timeout(seconds)

@@ -59,6 +59,12 @@ def compile_cached(
     return decorator(signature, **options)(function)
 
 
+def could_cache(function_name: str) -> bool:
+    """Whether there is a cache, and it lacks this function."""
+    directory = _directory()
+    return directory is not None and not any(directory.glob(f"*/*.{function_name}-*.nbc"))
+
+
 @cache
 def _directory() -> Path | None:
     try:

@@ -226,3 +226,13 @@ def address_of(_typing: Any, pointer: Any) -> Any:
         return builder.ptrtoint(values[0], I64)
 
     return types.int64(pointer), emit
+
+
+@primitive
+def data_address(_typing: Any, buffer: Any) -> Any:
+    """Where the contents of an array or of `bytes` start."""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(context.make_array(buffer)(context, builder, values[0]).data, I64)
+
+    return types.int64(buffer), emit

@@ -79,6 +79,8 @@ def as_toml(settings: Settings) -> str:
         value = getattr(settings, name)
         if field.metadata["parse"] is parsers.addresses:
             value = [str(address) for address in value]
+        elif field.metadata["parse"] is parsers.cpus and value:
+            value = list(value)
         elif value is None and field.default is not None:
             value = "off"
         elif not isinstance(value, int | float | None):

@@ -12,6 +12,7 @@ from relayd.server.addresses import TcpAddress
 from relayd.server.admission import Router
 from relayd.server.counters import Tallies
 from relayd.server.health import HealthService
+from relayd.server.lanes import Lanes
 from relayd.server.listeners import bind, naming_failure
 from relayd.server.logs import life_cycle, log
 from relayd.server.metrics import Gauge, MetricsPage
@@ -21,6 +22,7 @@ from relayd.server.reflection import add_reflection
 from relayd.server.service import BeamformingService, Solver
 from relayd.server.settings import Settings
 from relayd.server.tls import ServerCertificate
+from relayd.server.warm_up import LANE, SOLVER, fill_cache
 from relayd.wire.limits import MAX_REQUEST_BYTES
 
 # What the main thread waits for: a signal's name, the loaded solver, or why it did not load.
@@ -55,6 +57,7 @@ class Daemon:
         self._health = HealthService(router)
         add_reflection(router)
         requests = {rpc: counter.read for rpc, counter in self._service.counters.items()}
+        requests["Lane"] = self._service.lanes.read
         page = MetricsPage(requests, tallies, self._gauges())
         self._metrics = None
         if settings.metrics_listen:
@@ -67,7 +70,9 @@ class Daemon:
         """Serve until a signal's name arrives in `events`. Return the exit status."""
         self._start()
         # Compiling can take tens of seconds, during which probes and signals must be answered.
-        threading.Thread(target=_load_solver, args=(events,), daemon=True).start()
+        threading.Thread(
+            target=_load_solver, args=(events, self._service.lanes), daemon=True
+        ).start()
         while True:
             try:
                 event = events.get(timeout=_CERTIFICATE_POLL_SECONDS)
@@ -105,6 +110,7 @@ class Daemon:
         grace = self._settings.shutdown_grace_seconds
         deadline = time.monotonic() + grace + _CANCEL_SECONDS
         self._health.shut_down()
+        self._service.lanes.close()
         # The ports stay open while streams drain, so that probes can read NOT_SERVING.
         busy_seconds = min(_BUSY_STREAM_SECONDS, grace / 2)
         self._service.streams.drain(busy_seconds, grace)
@@ -117,6 +123,7 @@ class Daemon:
         gauges = [
             Gauge("relayd_ready", "1 while serving.", lambda: int(health.serving)),
             Gauge("relayd_open_streams", "Open StreamSlots calls.", lambda: len(streams)),
+            Gauge("relayd_open_lanes", "Open shared-memory lanes.", self._service.lanes.__len__),
             Gauge("relayd_max_streams", "The limit on open streams.", lambda: settings.max_streams),
             Gauge(
                 "relayd_slot_deadline_seconds",
@@ -131,9 +138,12 @@ class Daemon:
         return gauges
 
 
-def _load_solver(events: Events) -> None:
+def _load_solver(events: Events, lanes: Lanes) -> None:
     try:
+        fill_cache(LANE if lanes.are_on else SOLVER)
         from relayd.solver import solve_slot
+
+        lanes.load()
     except Exception as error:
         events.put(error)
     else:

@@ -32,6 +32,7 @@ class Lanes:
 
     def __init__(self, settings: Settings, tallies: Tallies) -> None:
         self._settings, self._tallies = settings, tallies
+        self.are_on = settings.lane_directory is not None
         self._seats = np.zeros(settings.max_lanes, SEAT)
         self._lock = threading.Lock()
         self._taken: dict[int, tuple[threading.Thread, list[socket.socket]]] = {}
@@ -51,7 +52,7 @@ class Lanes:
 
     def load(self) -> None:
         """Compile the loop now, so that opening a lane never has to."""
-        if self._settings.lane_directory:
+        if self.are_on:
             from relayd.lane.loop import serve
 
             self._serve = serve
@@ -123,10 +124,8 @@ class Lanes:
                 tally = self._tallies.borrow()
                 resources.callback(self._tallies.give_back, tally)
                 socket.send_fds(connection, [b"\0"], [descriptor])
-                counts, timing = (
-                    self._seats[seat:],
-                    (settings.lane_spin_seconds, settings.slot_deadline_seconds),
-                )
+                counts = self._seats[seat:]
+                timing = settings.lane_spin_seconds, settings.slot_deadline_seconds
                 serve(address, connection.fileno(), lane, settings.policy, tally, counts, *timing)
         except OSError as error:
             log.warning("a lane was not set up: %s", error)

@@ -55,22 +55,33 @@ def choice(*choices: str) -> Callable[[object], str]:
 
 def path(value: object) -> Path:
     if not isinstance(value, str) or not value.strip() or not value.isprintable():
-        raise ValueError("must be the path of a file")
+        raise ValueError("must be a path")
     return Path(value.strip())
 
 
 def addresses(value: object) -> tuple[Address, ...]:
-    """A list, or text with commas between the addresses."""
-    items = value if isinstance(value, list) else [value]
-    words = [word.strip() for item in items for word in str(item).split(",")]
+    words = _words(value)
     if not words:
         raise ValueError("must hold at least one address")
     return tuple(map(parse_address, words))
 
 
+def cpus(value: object) -> tuple[int, ...]:
+    words = _words(value)
+    if not (words and all(word.isdecimal() for word in words)):
+        raise ValueError("must be CPU numbers with commas between them")
+    return tuple(map(int, words))
+
+
 def tcp_address_or_off(value: object) -> TcpAddress | None:
     word = str(value).strip()
     return None if word.lower() == "off" else parse_tcp_address(word, "off or HOST:PORT")
+
+
+def _words(value: object) -> list[str]:
+    """From a list, or from text with commas between its items."""
+    items = value if isinstance(value, list) else [value]
+    return [word.strip() for item in items for word in str(item).split(",")]
 
 
 def _number(value: object) -> float:

@@ -11,6 +11,7 @@ from grpc import ServicerContext, StatusCode
 from relayd import __version__
 from relayd.server.admission import ByteBudget, Pool, Requests, Router, Send
 from relayd.server.counters import RequestCounter, Tallies
+from relayd.server.lanes import Lanes
 from relayd.server.logs import log
 from relayd.server.refusal import RefusalError, end_call, only_request, parse
 from relayd.server.settings import Settings
@@ -39,6 +40,7 @@ class BeamformingService:
     """Refuses every request until it is given its `solver`."""
 
     def __init__(self, settings: Settings, tallies: Tallies, router: Router) -> None:
+        self.lanes = Lanes(settings, tallies)
         self.solver: Solver | None = None
         self.streams = OpenStreams()
         self.counters = {
@@ -91,8 +93,9 @@ class BeamformingService:
         return encode_slot_response(sequence, slot, self._solve(slot, context), self._policy)
 
     def _open_lane(self, data: bytes, context: ServicerContext) -> bytes:
-        parse(pb.OpenLaneRequest, data, MAX_PAIR_REQUEST_BYTES)
-        raise RefusalError(StatusCode.FAILED_PRECONDITION, "the shared-memory lane is off")
+        request = parse(pb.OpenLaneRequest, data, MAX_PAIR_REQUEST_BYTES)
+        path = self.lanes.open(request.max_rows, request.max_antennas)
+        return pb.OpenLaneResponse(socket_path=str(path)).SerializeToString()
 
     def _stream(self, requests: Requests, context: ServicerContext, send: Send) -> None:
         with self.streams.open(context, send) as stream, suppress(grpc.RpcError):

@@ -66,6 +66,18 @@ class Settings:
     max_streams: int = setting(
         256, parsers.integer(1, 4096), "COUNT", "the most streams that may be open at once"
     )
+    lane_directory: Path | None = setting(
+        None, parsers.path, "DIRECTORY", "turns the shared-memory lane on; its sockets go here"
+    )
+    max_lanes: int = setting(
+        4, parsers.integer(1, 64), "COUNT", "the most lanes that may be open at once"
+    )
+    lane_cpus: tuple[int, ...] | None = setting(
+        None, parsers.cpus, "CPUS", "pin the lanes to these CPUs, one each in turn, such as 2,3"
+    )
+    lane_spin_seconds: float = setting(
+        0.002, parsers.seconds, "SECONDS", "how long a lane spins after a slot before it sleeps"
+    )
     shutdown_grace_seconds: float = setting(
         5, parsers.seconds, "SECONDS", "how long work in flight may take after SIGTERM"
     )
@@ -79,6 +91,8 @@ class Settings:
             raise ValueError("tls_cert and tls_key must be set together")
         if self.tls_client_ca and not self.tls_cert:
             raise ValueError("tls_client_ca needs tls_cert and tls_key")
+        if self.lane_cpus and not self.lane_directory:
+            raise ValueError("lane_cpus needs lane_directory")
         for address in self.listen:
             is_chosen = not isinstance(address, TcpAddress) or address.port != 0
             if is_chosen and [*self.listen, self.metrics_listen].count(address) > 1:

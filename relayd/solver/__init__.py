@@ -1,22 +1,21 @@
 """The checked way into the compiled solver. Importing this compiles it, or loads it from disk."""
 
-from functools import lru_cache
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy import frombuffer, uint8
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from relayd.arguments import Options, make_slot
 from relayd.model import Solution, Terminal
 from relayd.slot import Answer, Policy, Slot, empty_answer, refusal_message, to_solution
-from relayd.solver.job import POLICY
+from relayd.solver.job import pack_policy
 from relayd.solver.kernel import KERNEL, solve_arrays
-from relayd.tally import Tally
+from relayd.tally import TALLY, Tally
 
 _KERNEL_ADDRESS = KERNEL.address
 _LIBRARY_POLICY = Policy()
-_NO_TALLY = np.empty(0, uint8)
+_NO_TALLY = np.empty(0, TALLY)
 
 
 def solve(
@@ -62,25 +61,23 @@ def solve(
 def solve_slot(slot: Slot, policy: Policy, tally: Tally | None = None) -> Answer:
     """Solve with the GIL released, and add the rows to `tally`."""
     answer = empty_answer(slot)
+    channel1, channel2 = slot.channel1, slot.channel2
+    if type(channel1) is not bytes:
+        channel1, channel2 = frombuffer(channel1, uint8), frombuffer(channel2, uint8)
     refusal = solve_arrays(
         _KERNEL_ADDRESS,
-        frombuffer(slot.header(), uint8),
+        slot.header(),
         slot.row_values,
-        frombuffer(slot.channel1, uint8),
-        frombuffer(slot.channel2, uint8),
-        frombuffer(slot.active, uint8),
+        channel1,
+        channel2,
+        slot.active,
         answer.status,
         frombuffer(answer.matrices, uint8),
         answer.figures,
         answer.gains,
-        packed_policy(policy),
-        _NO_TALLY if tally is None else tally.view(uint8),
+        pack_policy(*policy),
+        _NO_TALLY if tally is None else tally,
     )
     if refusal:
         raise ValueError(refusal_message(refusal, slot))
     return answer
-
-
-@lru_cache(maxsize=8)
-def packed_policy(policy: Policy) -> NDArray[Any]:
-    return np.array([tuple(policy)], POLICY).view(uint8)

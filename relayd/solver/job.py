@@ -1,5 +1,6 @@
 """A slot as the kernel sees it: addresses, checked settings, and each block's values."""
 
+import struct
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ POLICY = np.dtype(
         ("max_slot_power_watts", "<f8"),
     ]
 )
+pack_policy = struct.Struct("<2q2d").pack
 CF32, CF64, CI16, Q15 = (member.value for member in Format)
 _EXACT, _MRR_MRT = Method.EXACT.value, Method.MRR_MRT.value
 _VALUES_OFFSET = HEADER.fields["values"][1]  # type: ignore[index]

@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-from numba import cfunc, njit
+from numba import cfunc, njit, typeof
 from numba.core import types
 
 from relayd.jit.cache import compile_cached
 from relayd.jit.llvm import WIDTH
-from relayd.jit.memory import stack_array
+from relayd.jit.memory import data_address, stack_array
 from relayd.jit.system import call_address, monotonic_seconds
 from relayd.slot import ACCEPTED
 from relayd.solver.admission import limit_slot
@@ -17,6 +17,7 @@ from relayd.solver.block import solve_block
 from relayd.solver.job import Buffers, block_at, read_job, refusal
 from relayd.solver.reduction import SCRATCH_LENGTH, scratch_in
 from relayd.solver.statistics import record_slot
+from relayd.tally import new_tally
 
 
 def solve_rows(
@@ -67,27 +68,31 @@ def _solve_arrays(
     tally: Any,
 ) -> Any:
     arguments = (
-        header.ctypes.data,
-        row_values.ctypes.data,
-        channel1.ctypes.data,
-        channel2.ctypes.data,
-        active.ctypes.data,
-        status.ctypes.data,
-        matrices.ctypes.data,
-        figures.ctypes.data,
-        gains.ctypes.data,
+        data_address(header),
+        data_address(row_values),
+        data_address(channel1),
+        data_address(channel2),
+        data_address(active),
+        data_address(status),
+        data_address(matrices),
+        data_address(figures),
+        data_address(gains),
         status.size,
-        policy.ctypes.data,
-        tally.ctypes.data if tally.size else 0,
+        data_address(policy),
+        data_address(tally) if tally.size else 0,
     )
     return call_address(kernel, arguments)
 
 
-# A writable array converts to these types, so one signature serves every caller.
-_BYTES = types.Array(types.uint8, 1, "C", readonly=True)
+# A writable array converts to a read-only type, so these two signatures serve every caller.
+_BYTES, _TALLY = typeof(b""), typeof(new_tally())
+_RAW = types.Array(types.uint8, 1, "C", readonly=True)
 _TABLE = types.Array(types.float64, 2, "C", readonly=True)
 _GAINS = types.Array(types.complex128, 3, "C", readonly=True)
-_ARRAYS = (_BYTES, _TABLE, *[_BYTES] * 5, _TABLE, _GAINS, _BYTES, _BYTES)
+_SIGNATURES = [
+    (types.int64, _BYTES, _TABLE, h, h, _BYTES, _RAW, _RAW, _TABLE, _GAINS, _BYTES, _TALLY)
+    for h in (_BYTES, _RAW)
+]
 
 KERNEL = compile_cached(cfunc, types.int64(*[types.int64] * 12), solve_rows, error_model="numpy")
-solve_arrays = compile_cached(njit, types.int64(types.int64, *_ARRAYS), _solve_arrays, nogil=True)
+solve_arrays = compile_cached(njit, _SIGNATURES, _solve_arrays, nogil=True)

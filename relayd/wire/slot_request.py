@@ -101,7 +101,7 @@ def encode_slot_request(slot: Slot, sequence: int = 0) -> bytes:
     first, second = request.terminal1, request.terminal2
     first.channel, second.channel = _to_bytes(slot.channel1), _to_bytes(slot.channel2)
     if slot.flags & HAS_ACTIVE:
-        request.active = _to_bytes(slot.active)
+        request.active = slot.active
     when_empty = _WHEN_EMPTY[slot.channel_format]
     for column, field in enumerate(_fields(request, first, second)):
         if slot.per_row >> column & 1:

@@ -10,6 +10,7 @@ import pytest
 import relayd
 
 ROOT = Path(__file__).resolve().parents[2]
+CAPTURE_FOLDER = ROOT.parent / "shared" / "csi"
 CAPTURES = (
     "ubilocate_ac86u_m4.npz",
     "ubilocate_ac86u_m4_calibrated_nan.npz",
@@ -29,7 +30,7 @@ def need_tool(name):
 
 
 def need_capture(name):
-    path = ROOT.parent / "shared" / "csi" / name
+    path = CAPTURE_FOLDER / name
     if not path.exists():
         missing(f"the measured channels are not at {path}")
     return path

@@ -1,0 +1,269 @@
+/* A client for relayd's shared-memory lane, layout version 1. docs/lane.md is the manual.
+ *
+ * Linux, little-endian; C99 or C++11 with GCC or Clang. Under a strict -std, define _GNU_SOURCE.
+ * One thread at a time may use a lane. Functions return 0, a negated errno, or a positive
+ * refusal from the daemon; relayd_lane_strerror explains any of them.
+ */
+#ifndef RELAYD_LANE_H
+#define RELAYD_LANE_H
+
+#include <errno.h>
+#include <math.h>
+#include <poll.h>
+#include <sched.h>
+#include <stdint.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/time.h>
+#include <sys/un.h>
+#include <time.h>
+#include <unistd.h>
+
+#define RELAYD_LANE_VERSION 1
+
+/* These three have the values of the proto. */
+enum { RELAYD_CF32 = 1, RELAYD_CF64, RELAYD_CI16, RELAYD_Q15 };
+enum { RELAYD_METHOD_DEFAULT, RELAYD_METHOD_CG, RELAYD_METHOD_EXACT, RELAYD_METHOD_MRR_MRT };
+enum {
+    RELAYD_OK = 1, RELAYD_INFEASIBLE, RELAYD_INVALID, RELAYD_SKIPPED, RELAYD_IMPRECISE,
+    RELAYD_NO_GUARANTEE, RELAYD_OVER_POWER_LIMIT, RELAYD_OVER_SLOT_LIMIT, RELAYD_BEST_EFFORT
+};
+
+enum {
+    RELAYD_FLAG_BEST_EFFORT = 1, RELAYD_FLAG_IGNORE_ECHO = 2, RELAYD_FLAG_ROBUST_SCALE = 4,
+    RELAYD_FLAG_RETURN_GAINS = 8, RELAYD_FLAG_HAS_ACTIVE = 16
+};
+
+/* A slot's values. */
+enum {
+    RELAYD_TX_POWER1_WATTS, RELAYD_NOISE1_WATTS, RELAYD_SINR_TARGET1_DB, RELAYD_CSI_ERROR1,
+    RELAYD_CHANNEL_SCALE1,
+    RELAYD_TX_POWER2_WATTS, RELAYD_NOISE2_WATTS, RELAYD_SINR_TARGET2_DB, RELAYD_CSI_ERROR2,
+    RELAYD_CHANNEL_SCALE2,
+    RELAYD_RELAY_NOISE_WATTS, RELAYD_MAX_POWER_WATTS, RELAYD_VALUE_COUNT
+};
+
+/* An answer's figures. */
+enum {
+    RELAYD_POWER_WATTS, RELAYD_GAP_DB, RELAYD_SINR1_DB, RELAYD_SINR2_DB, RELAYD_MATRIX_SCALE,
+    RELAYD_FIGURE_COUNT
+};
+
+typedef struct {
+    uint32_t rows, antennas;
+    uint32_t channel_format, matrix_format; /* a matrix_format of 0 follows the channels */
+    uint32_t method;
+    int32_t iterations; /* -1 for the daemon's default */
+    uint32_t flags;
+    uint32_t per_row; /* bit v set: value v comes from row_values[v], not values[v] */
+    double values[RELAYD_VALUE_COUNT];
+    double max_slot_power_watts;
+} relayd_slot;
+
+/* The start of the shared memory. */
+typedef struct {
+    char magic[4];
+    uint32_t version, max_rows, max_antennas;
+    uint64_t size, row_values, channel1, channel2, active, status, matrices, figures, gains;
+    char reserved1[40];
+    uint32_t request, reserved2;
+    relayd_slot slot;
+    char reserved3[112];
+    uint32_t response, refusal;
+    char reserved4[120];
+    uint32_t asleep;
+} relayd_lane_control;
+
+typedef struct {
+    uint32_t max_rows, max_antennas;
+    /* Yours to write, except between relayd_lane_submit and its answer. */
+    relayd_slot *slot;
+    void *channel1, *channel2; /* rows x antennas samples */
+    uint8_t *active;
+    double *row_values[RELAYD_VALUE_COUNT];
+    /* Yours to read, from an answer of 0 until the next relayd_lane_submit. */
+    const uint8_t *status;
+    const void *matrices; /* rows x antennas x antennas samples */
+    const double *figures[RELAYD_FIGURE_COUNT];
+    const double *gains; /* rows x 2 x 2 (real, imaginary) pairs */
+    /* Private. */
+    relayd_lane_control *control_;
+    size_t size_;
+    int socket_;
+} relayd_lane;
+
+static inline double relayd_lane_now_(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
+/* Connect, and return the descriptor of the lane's memory. */
+static inline int relayd_lane_receive_(int connection, const char *path) {
+    struct sockaddr_un address;
+    struct timeval patience = {10, 0};
+    union { char bytes[CMSG_SPACE(sizeof(int))]; size_t alignment; } control;
+    char byte;
+    struct iovec data = {&byte, 1};
+    struct msghdr message;
+    struct cmsghdr *rights;
+    ssize_t received;
+    int memory;
+
+    if (strlen(path) >= sizeof address.sun_path) return -ENAMETOOLONG;
+    memset(&address, 0, sizeof address);
+    address.sun_family = AF_UNIX;
+    memcpy(address.sun_path, path, strlen(path));
+    if (setsockopt(connection, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience) ||
+        connect(connection, (struct sockaddr *)&address, sizeof address))
+        return -errno;
+
+    memset(&message, 0, sizeof message);
+    message.msg_iov = &data;
+    message.msg_iovlen = 1;
+    message.msg_control = control.bytes;
+    message.msg_controllen = sizeof control.bytes;
+    do received = recvmsg(connection, &message, MSG_CMSG_CLOEXEC);
+    while (received < 0 && errno == EINTR);
+    if (received < 0) return errno == EAGAIN ? -ETIMEDOUT : -errno;
+    rights = CMSG_FIRSTHDR(&message);
+    if (!received || !rights || rights->cmsg_type != SCM_RIGHTS) return -EPIPE;
+    memcpy(&memory, CMSG_DATA(rights), sizeof memory);
+    return memory;
+}
+
+static inline int relayd_lane_map_(relayd_lane *lane, int memory) {
+    struct stat file;
+    relayd_lane_control *control;
+    char *start;
+    size_t i;
+
+    if (fstat(memory, &file)) return -errno;
+    start = (char *)mmap(NULL, (size_t)file.st_size, PROT_READ | PROT_WRITE,
+                         MAP_SHARED | MAP_POPULATE, memory, 0);
+    if (start == MAP_FAILED) return -errno;
+    lane->control_ = control = (relayd_lane_control *)start;
+    lane->size_ = (size_t)file.st_size;
+    if (memcmp(control->magic, "RLAN", 4) || control->version != RELAYD_LANE_VERSION)
+        return -EPROTO;
+
+    lane->max_rows = control->max_rows;
+    lane->max_antennas = control->max_antennas;
+    lane->slot = &control->slot;
+    lane->channel1 = start + control->channel1;
+    lane->channel2 = start + control->channel2;
+    lane->active = (uint8_t *)(start + control->active);
+    lane->status = (const uint8_t *)(start + control->status);
+    lane->matrices = start + control->matrices;
+    lane->gains = (const double *)(start + control->gains);
+    for (i = 0; i < RELAYD_VALUE_COUNT; i++)
+        lane->row_values[i] = (double *)(start + control->row_values) + i * lane->max_rows;
+    for (i = 0; i < RELAYD_FIGURE_COUNT; i++)
+        lane->figures[i] = (const double *)(start + control->figures) + i * lane->max_rows;
+    return 0;
+}
+
+static inline void relayd_lane_close(relayd_lane *lane) {
+    if (lane->control_) munmap(lane->control_, lane->size_);
+    if (lane->socket_ >= 0) close(lane->socket_);
+    memset(lane, 0, sizeof *lane);
+    lane->socket_ = -1;
+}
+
+/* Take the lane at the socket_path that OpenLane returned. The slot starts with CF32 samples, no
+ * limits and the daemon's defaults. Its sizes, powers, noises and targets are yours to set. */
+static inline int relayd_lane_open(relayd_lane *lane, const char *socket_path) {
+    int memory, error, i;
+
+    memset(lane, 0, sizeof *lane);
+    lane->socket_ = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (lane->socket_ < 0) return -errno;
+    memory = relayd_lane_receive_(lane->socket_, socket_path);
+    error = memory < 0 ? memory : relayd_lane_map_(lane, memory);
+    if (memory >= 0) close(memory);
+    if (error) {
+        relayd_lane_close(lane);
+        return error;
+    }
+    lane->slot->channel_format = RELAYD_CF32;
+    lane->slot->iterations = -1;
+    /* A required value that is forgotten is refused, not taken as zero. */
+    for (i = 0; i < RELAYD_VALUE_COUNT; i++) lane->slot->values[i] = NAN;
+    lane->slot->values[RELAYD_CSI_ERROR1] = lane->slot->values[RELAYD_CSI_ERROR2] = 0;
+    lane->slot->values[RELAYD_CHANNEL_SCALE1] = lane->slot->values[RELAYD_CHANNEL_SCALE2] = 1;
+    lane->slot->values[RELAYD_MAX_POWER_WATTS] = lane->slot->max_slot_power_watts = INFINITY;
+    return 0;
+}
+
+static inline int relayd_lane_answered_(const relayd_lane *lane) {
+    return __atomic_load_n(&lane->control_->response, __ATOMIC_ACQUIRE) == lane->control_->request;
+}
+
+/* Hand the slot to the daemon, without waiting. -EBUSY: the last one is not yet answered. */
+static inline int relayd_lane_submit(relayd_lane *lane) {
+    relayd_lane_control *control = lane->control_;
+    if (!relayd_lane_answered_(lane)) return -EBUSY;
+    /* Sequentially consistent: either we see that the daemon sleeps, or it sees the request. */
+    __atomic_store_n(&control->request, control->request + 1, __ATOMIC_SEQ_CST);
+    if (__atomic_load_n(&control->asleep, __ATOMIC_SEQ_CST))
+        (void)send(lane->socket_, "", 1, MSG_DONTWAIT | MSG_NOSIGNAL);
+    return 0;
+}
+
+/* Wait for the answer. -EPIPE: the daemon has gone. -ETIMEDOUT: it still has the slot, so wait
+ * again before writing another. */
+static inline int relayd_lane_wait(relayd_lane *lane, double timeout_seconds) {
+    const double selfish_seconds = 10e-6, spin_seconds = 2e-3, started = relayd_lane_now_();
+    while (!relayd_lane_answered_(lane)) {
+        const double waited = relayd_lane_now_() - started;
+        const int late = !(waited <= timeout_seconds);
+        if (late || waited > spin_seconds) {
+            /* The daemon never writes to the socket again, so any event is its end. */
+            struct pollfd watch = {lane->socket_, POLLIN, 0};
+            const int gone = poll(&watch, 1, late ? 0 : 1) > 0;
+            if ((gone || late) && !relayd_lane_answered_(lane)) return gone ? -EPIPE : -ETIMEDOUT;
+        } else if (waited > selfish_seconds) {
+            sched_yield(); /* The daemon may be waiting to run on this core. */
+        }
+    }
+    return (int)lane->control_->refusal;
+}
+
+static inline const char *relayd_lane_strerror(int error) {
+    static const char *const slots[] = {
+        "no error",
+        "max_slot_power_watts must be positive",
+        "best effort needs a limit in RELAYD_MAX_POWER_WATTS",
+        "rows must be from 1 to the lane's max_rows",
+        "antennas must be from 1 to the lane's max_antennas",
+        "channel_format must be CF32, CF64 or CI16, and matrix_format 0, CF32, CF64 or Q15",
+        "method is unknown",
+        "iterations must be from -1 to 64",
+        "flags or per_row has an unknown bit set",
+    };
+    static const char *const values[RELAYD_VALUE_COUNT] = {
+        "RELAYD_TX_POWER1_WATTS must be finite and not negative",
+        "RELAYD_NOISE1_WATTS must be positive and finite",
+        "RELAYD_SINR_TARGET1_DB must be between -300 and 300",
+        "RELAYD_CSI_ERROR1 must be finite and not negative",
+        "RELAYD_CHANNEL_SCALE1 must be positive and finite",
+        "RELAYD_TX_POWER2_WATTS must be finite and not negative",
+        "RELAYD_NOISE2_WATTS must be positive and finite",
+        "RELAYD_SINR_TARGET2_DB must be between -300 and 300",
+        "RELAYD_CSI_ERROR2 must be finite and not negative",
+        "RELAYD_CHANNEL_SCALE2 must be positive and finite",
+        "RELAYD_RELAY_NOISE_WATTS must be positive and finite",
+        "RELAYD_MAX_POWER_WATTS must be positive",
+    };
+    const int first_value = 16;
+    if (error == -EPIPE) return "the daemon has closed the lane";
+    if (error < 0) return strerror(-error);
+    if ((size_t)error < sizeof slots / sizeof *slots) return slots[error];
+    if (error >= first_value && error < first_value + RELAYD_VALUE_COUNT)
+        return values[error - first_value];
+    return "the daemon refused the slot";
+}
+
+#endif

@@ -1,0 +1,1 @@
+"""Paced load against a daemon, for `relayd bench`."""

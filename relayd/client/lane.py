@@ -1,0 +1,153 @@
+"""Slots through shared memory, for a client on the daemon's host."""
+
+import os
+import socket
+import threading
+import time
+from typing import Any, Self, Unpack
+
+import numpy as np
+from grpc import StatusCode
+from numpy.typing import ArrayLike, NDArray
+
+from relayd.arguments import Options, make_slot
+from relayd.client.errors import check_timeout, failure
+from relayd.lane.exchange import GONE, LATE, exchange
+from relayd.lane.layout import HEADER_OFFSET, SHARED_FIGURES, read_layout
+from relayd.lane.region import map_region
+from relayd.model import Solution, Terminal
+from relayd.slot import (
+    COLUMN_COUNT,
+    HAS_ACTIVE,
+    Answer,
+    Slot,
+    empty_answer,
+    refusal_message,
+    to_solution,
+)
+
+# Compiled code cannot see Ctrl-C, so a long wait comes back to Python this often.
+_WAIT_SECONDS = 0.1
+
+
+class Lane:
+    """A shared-memory lane, from `Client.lane()`. It takes one slot at a time.
+
+    A refused or late slot raises and leaves the lane usable. Once the daemon has gone, every call
+    raises DaemonError: open a new lane.
+    """
+
+    def __init__(self, socket_path: str, address: str, timeout_seconds: float) -> None:
+        self._address, self._timeout_seconds = address, timeout_seconds
+        self._lock, self._pending = threading.Lock(), False
+        self._connection = socket.socket(socket.AF_UNIX)
+        try:
+            self._connection.settimeout(timeout_seconds)
+            self._connection.connect(socket_path)
+            descriptors = socket.recv_fds(self._connection, 1, 1, socket.MSG_CMSG_CLOEXEC)[1]
+            if not descriptors:
+                raise OSError("the daemon could not set it up; its log has the cause")
+            try:
+                self._memory, self._start = map_region(descriptors[0])
+            finally:
+                os.close(descriptors[0])
+            self._layout = lane = read_layout(self._memory[:HEADER_OFFSET])
+        except OSError as error:
+            self._connection.close()
+            details = f"cannot take the lane at {socket_path}, which must be on this host: {error}"
+            raise failure(address, StatusCode.UNAVAILABLE, details) from None
+        self._row_values = self._view(lane.row_values, (COLUMN_COUNT, lane.max_rows), np.float64)
+        self._figures = self._view(lane.figures, (SHARED_FIGURES, lane.max_rows), np.float64)
+
+    def solve(
+        self,
+        terminal1: Terminal,
+        terminal2: Terminal,
+        relay_noise_watts: ArrayLike,
+        *,
+        timeout_seconds: float | None = None,
+        **options: Unpack[Options],
+    ) -> Solution:
+        """Send one slot and wait for its solution. The arguments are those of `Client.solve`."""
+        seconds = self._timeout_seconds
+        if timeout_seconds is not None:
+            seconds = check_timeout(timeout_seconds)
+        slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
+        with self._lock:
+            if slot.rows:
+                self._round_trip(slot, seconds)
+            return to_solution(slot, self._read(slot), shape)
+
+    def close(self) -> None:
+        with self._lock:
+            if self._connection.fileno() >= 0:
+                self._connection.close()
+                del self._row_values, self._figures
+                self._memory.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _view(self, offset: int, shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
+        return np.ndarray(shape, dtype, self._memory, offset)
+
+    def _round_trip(self, slot: Slot, seconds: float) -> None:
+        """Leave the slot's answer in the shared memory."""
+        lane, memory, deadline = self._layout, self._memory, time.monotonic() + seconds
+        if memory.closed:
+            raise ValueError("the lane is closed")
+        if slot.rows > lane.max_rows or slot.antennas > lane.max_antennas:
+            raise ValueError(
+                f"the slot has {slot.rows} rows of {slot.antennas} antennas, but the lane was "
+                f"opened for max_rows={lane.max_rows} and max_antennas={lane.max_antennas}"
+            )
+        if self._pending:
+            # The buffers are the daemon's until it has answered the slot that was given up.
+            self._wait(False, deadline)
+        self._write(HEADER_OFFSET, slot.header())
+        self._write(lane.channel1, slot.channel1)
+        self._write(lane.channel2, slot.channel2)
+        if slot.flags & HAS_ACTIVE:
+            self._write(lane.active, slot.active)
+        if slot.per_row:
+            for column in range(COLUMN_COUNT):
+                if slot.per_row >> column & 1:
+                    self._row_values[column, : slot.rows] = slot.row_values[column]
+        if refusal := self._wait(True, deadline):
+            raise ValueError(refusal_message(refusal, slot))
+
+    def _write(self, offset: int, data: Any) -> None:
+        self._memory.seek(offset)
+        self._memory.write(data)
+
+    def _wait(self, submit: bool, deadline: float) -> int:
+        self._pending = True
+        while True:
+            left = deadline - time.monotonic()
+            code = exchange(
+                self._start, self._connection.fileno(), submit, min(left, _WAIT_SECONDS)
+            )
+            if code == GONE:
+                raise failure(self._address, StatusCode.UNAVAILABLE, "the daemon closed the lane")
+            if code != LATE:
+                self._pending = False
+                return int(code)
+            if left <= _WAIT_SECONDS:
+                details = "no answer within timeout_seconds"
+                raise failure(self._address, StatusCode.DEADLINE_EXCEEDED, details)
+            submit = False
+
+    def _read(self, slot: Slot) -> Answer:
+        answer, lane = empty_answer(slot), self._layout
+        if slot.rows:
+            answer.figures[:SHARED_FIGURES] = self._figures[:, : slot.rows]
+            for offset, array in (
+                (lane.status, answer.status),
+                (lane.matrices, answer.matrices),
+                (lane.gains, answer.gains),
+            ):
+                array[...] = self._view(offset, array.shape, array.dtype)
+        return answer

@@ -1,0 +1,120 @@
+"""The C header against a real daemon, on this CPU and on an emulated arm64."""
+
+import re
+import subprocess
+
+import pytest
+from numba import njit
+
+from relayd import Status, slot
+from relayd.lane import exchange, layout, loop
+from relayd.server.spawn import spawn_daemon
+from tests.support.commands import run_relayd
+from tests.support.daemon import PATIENCE
+from tests.support.needs import ROOT, need_tool
+
+EXAMPLE = ROOT / "examples" / "lane" / "controller.c"
+STRICT = ("-O2", "-Wall", "-Wextra", "-Werror", f"-I{ROOT}/include")
+
+
+def build(tmp_path, source, compiler="cc", *flags):
+    if isinstance(source, str):
+        (tmp_path / "main.c").write_text('#include <stdio.h>\n#include "relayd_lane.h"\n' + source)
+        source = tmp_path / "main.c"
+    program = tmp_path / "program"
+    subprocess.run([need_tool(compiler), *STRICT, *flags, source, "-lm", "-o", program], check=True)
+    return program
+
+
+def offer(daemon):
+    return run_relayd("lane", "--daemon", daemon.address, "--max-rows", 50).out.strip()
+
+
+def output(*command):
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=PATIENCE, check=True
+    ).stdout
+
+
+@pytest.mark.usefixtures("client")
+def test_the_example(tmp_path, lane_daemon):
+    assert re.fullmatch(
+        r"1000 slots, 4\d{4} rows served, 0 wrong\n",
+        output(build(tmp_path, EXAMPLE), offer(lane_daemon)),
+    )
+
+
+@pytest.mark.usefixtures("client")
+def test_the_example_on_arm64(tmp_path, lane_daemon):
+    emulator = need_tool("qemu-aarch64-static")
+    program = build(tmp_path, EXAMPLE, "aarch64-linux-gnu-gcc", "-static")
+    assert output(emulator, program, offer(lane_daemon)).endswith(" 0 wrong\n")
+
+
+def test_the_compiled_ends_order_their_atomics():
+    """x86-64 would forgive a missing order, so it is read from the portable form of the code."""
+    for compiled, wanted in (
+        (loop._compiled_serve, {"load acquire", "store release", "store seq_cst", "load seq_cst"}),
+        (exchange.exchange, {"load acquire", "store seq_cst", "load seq_cst"}),
+    ):
+        (signature,) = compiled.signatures
+        code = njit(signature)(compiled.py_func).inspect_llvm(signature)
+        found = re.findall(r"(load|store) atomic i32.* (\w+), align 4", code)
+        assert {" ".join(pair) for pair in found} == wanted
+
+
+def test_the_header_has_the_released_layout(tmp_path):
+    """These numbers are a promise: a controller built against them must keep working."""
+    control = {"version": 4, "max_rows": 8, "size": 16, "gains": 80, "request": 128, "slot": 136}
+    control |= {"slot.flags": 160, "slot.values": 168, "slot.max_slot_power_watts": 264}
+    control |= {"response": 384, "refusal": 388, "asleep": 512}
+    facts = {f"offsetof(relayd_lane_control, {name})": at for name, at in control.items()}
+    facts |= {f"RELAYD_{status.name}": status.value for status in Status}
+    facts |= {f"RELAYD_{member.name}": member.value for member in slot.Format}
+    facts |= {f"RELAYD_METHOD_{member.name}": member.value for member in slot.Method}
+    for name in ("BEST_EFFORT", "IGNORE_ECHO", "RETURN_GAINS", "HAS_ACTIVE"):
+        facts[f"RELAYD_FLAG_{name}"] = getattr(slot, name)
+    facts |= {"RELAYD_FLAG_ROBUST_SCALE": slot.SCALE_ONLY, "RELAYD_GAP_DB": slot.GAP}
+    facts |= {"RELAYD_MATRIX_SCALE": slot.MATRIX_SCALE, "RELAYD_MAX_POWER_WATTS": slot.MAX_POWER}
+    facts |= {"RELAYD_CSI_ERROR2": slot.TERMINAL2 + slot.CSI_ERROR}
+    checks = "".join(f'static_assert({name} == {value}, "");\n' for name, value in facts.items())
+    build(tmp_path, f"#include <stddef.h>\n{checks}int main() {{}}\n", "c++", "-xc++", "-std=c++11")
+    ours = (layout.REQUEST, layout.HEADER_OFFSET, layout.RESPONSE, layout.REFUSAL, layout.ASLEEP)
+    assert ours == tuple(control[n] for n in ("request", "slot", "response", "refusal", "asleep"))
+
+
+CARELESS_CLIENT = """
+int main(int argc, char **argv) {
+    relayd_lane lane;
+    puts(relayd_lane_strerror(relayd_lane_open(&lane, "absent")));
+    if (relayd_lane_open(&lane, argv[argc - 1])) return 1;
+    for (int step = 0; step < 3; step++) {
+        relayd_lane_submit(&lane);
+        puts(relayd_lane_strerror(relayd_lane_wait(&lane, 60)));
+        lane.slot->rows = lane.slot->antennas = 1;
+        fflush(stdout);
+        if (step == 1) getchar();
+    }
+    return relayd_lane_submit(&lane) != -EBUSY;
+}
+"""
+
+
+def test_errors_name_their_cause(tmp_path, directory):
+    program = build(tmp_path, CARELESS_CLIENT, "cc", "-std=c99", "-D_GNU_SOURCE")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with (
+        spawn_daemon("--lane-directory", directory) as daemon,
+        subprocess.Popen([program, offer(daemon)], **pipes) as process,
+    ):
+        lines = [process.stdout.readline() for _ in range(3)]
+        daemon.process.kill()
+        daemon.process.wait()
+        lines.append(process.communicate("\n", PATIENCE)[0])
+    assert [line.strip() for line in lines] == [
+        "No such file or directory",
+        "rows must be from 1 to the lane's max_rows",
+        "RELAYD_TX_POWER1_WATTS must be finite and not negative",
+        "the daemon has closed the lane",
+    ]
+    assert process.returncode == 0
