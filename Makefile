@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint proto bench accuracy soak
+
+demo: $(VENV)/core
+	$(BIN)/relayd demo
+
+test: $(VENV)/dev
+	$(BIN)/pytest
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/buf lint proto
+	@fresh=$$(mktemp -d) && trap 'rm -r $$fresh' EXIT && \
+	PYTHON=$(BIN)/python scripts/generate-proto $$fresh && \
+	diff -r -x __init__.py -x __pycache__ $$fresh/relayd/v1 relayd/v1 || \
+	{ echo "relayd/v1 is out of date: run 'make proto'" >&2; exit 1; }
+
+proto: $(VENV)/dev
+	PYTHON=$(BIN)/python scripts/generate-proto
+
+bench: $(VENV)/dev
+	$(BIN)/python -m benchmarks.kernel
+	$(BIN)/python -m benchmarks.latency $(PLOT)
+
+accuracy soak: $(VENV)/dev
+	$(BIN)/python -m benchmarks.$@
+
+$(VENV)/core: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("relayd needs Python 3.11 or later: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade 'pip>=25.1'
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/dev: $(VENV)/core
+	$(BIN)/python -m pip install --quiet --editable '.[mat,plot]' --group dev
+	@touch $@

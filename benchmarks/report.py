@@ -1,0 +1,17 @@
+"""Print figures beside their targets."""
+
+
+def heading(text: str) -> None:
+    print(f"\n{text}", flush=True)
+
+
+def figure(what: str, value: str) -> None:
+    print(f"  {what:<66}{value}", flush=True)
+
+
+def at_least(what: str, value: float, target: float) -> None:
+    figure(what, f"{value:<10.4g}target >= {target:<7g}{'met' if value >= target else 'MISSED'}")
+
+
+def at_most(what: str, value: float, target: float) -> None:
+    figure(what, f"{value:<10.4g}target <= {target:<7g}{'met' if value <= target else 'MISSED'}")
