@@ -1,0 +1,54 @@
+"""The manifest follows the API's schemas, and fits the image and the daemon."""
+
+import pytest
+import yaml
+
+import relayd
+from relayd.server.configuration import load_settings
+from tests.deploy.files import DEPLOY, check, instruction
+
+MANIFEST = DEPLOY / "kubernetes" / "relayd.yaml"
+SPECS = {item["kind"]: item["spec"] for item in yaml.safe_load_all(MANIFEST.read_text())}
+POD = SPECS["DaemonSet"]["template"]["spec"]
+(CONTAINER,) = POD["containers"]
+
+
+@pytest.mark.parametrize("version", ["1.28", "1.37"])
+def test_it_follows_the_schemas(version):
+    printed = check("kubernetes-validate", "--strict", "--kubernetes-version", version, MANIFEST)
+    assert printed.count("passed for resource") == len(SPECS), printed
+
+
+def test_every_selector_finds_the_pods():
+    labels = SPECS["DaemonSet"]["template"]["metadata"]["labels"]
+    assert SPECS["DaemonSet"]["selector"]["matchLabels"] == labels
+    assert SPECS["Service"]["selector"] == labels
+    assert SPECS["NetworkPolicy"]["podSelector"]["matchLabels"] == labels
+
+
+def test_ports_and_probes_lead_to_where_the_daemon_listens():
+    settings = load_settings({}, {item["name"]: item["value"] for item in CONTAINER["env"]})
+    tcp, unix = settings.listen
+    ports = {port["name"]: port["containerPort"] for port in CONTAINER["ports"]}
+    assert ports == {"grpc": tcp.port, "metrics": settings.metrics_listen.port}
+    assert not tcp.is_loopback
+    for probe in ("startupProbe", "readinessProbe", "livenessProbe"):
+        assert CONTAINER[probe]["grpc"] == {"port": tcp.port}
+    assert [port["targetPort"] for port in SPECS["Service"]["ports"]] == ["grpc"]
+    admitted = {
+        port["port"] for rule in SPECS["NetworkPolicy"]["ingress"] for port in rule["ports"]
+    }
+    assert admitted == ports.keys()
+    assert str(unix.path.parent) in [mount["mountPath"] for mount in CONTAINER["volumeMounts"]]
+    assert POD["terminationGracePeriodSeconds"] > settings.shutdown_grace_seconds + 2
+
+
+def test_the_images_user_owns_a_cache_that_outlives_the_pod():
+    user, (setup,) = instruction(r"USER (\S+)"), POD["initContainers"]
+    assert "{runAsUser}:{runAsGroup}".format(**POD["securityContext"]) == user
+    mounts = {mount["mountPath"]: mount["name"] for mount in CONTAINER["volumeMounts"]}
+    assert setup["command"] == ["chown", user, *mounts]
+    assert setup["volumeMounts"] == CONTAINER["volumeMounts"]
+    cache = mounts[instruction(r"ENV .*RELAYD_CACHE_DIR=(\S+)")]
+    assert cache in [volume["name"] for volume in POD["volumes"] if "hostPath" in volume]
+    assert setup["image"] == CONTAINER["image"] == f"relayd:{relayd.__version__}"

@@ -1,0 +1,187 @@
+"""Prometheus scrapes a loaded daemon and an idle one, and answers the dashboard's queries."""
+
+import json
+import math
+import re
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import combinations, islice
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import relayd
+from relayd.server.spawn import spawn_daemon
+from relayd.study.channels import fading_slots
+from tests.deploy.files import DEPLOY, check, read_yaml
+from tests.deploy.prometheus import Prometheus, run_prometheus
+from tests.support.daemon import PATIENCE, open_stub, refusal, slot_request, wait_until
+from tests.support.daemon_tls import Authority, write_files
+from tests.support.needs import ROOT, need_tool
+
+DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/relayd.json").read_text(encoding="utf-8"))
+PANELS = {panel["title"]: panel for panel in DASHBOARD["panels"] if panel["type"] != "row"}
+ALERTS = {
+    rule["alert"]: rule["expr"]
+    for group in read_yaml("prometheus/alerts.yml")["groups"]
+    for rule in group["rules"]
+}
+
+
+class Site(NamedTuple):
+    prometheus: Prometheus
+    busy: str
+    idle: str
+    statuses: np.ndarray
+
+
+def send_every_kind_of_row(solve):
+    """Return the statuses."""
+    solutions = [solve(*slot) for slot in islice(fading_slots(273), 20)]
+    first, second, noise = next(fading_slots(273))
+    damaged = first.channel.copy()
+    damaged[0], damaged[1] = np.nan, 0
+    solutions += [
+        solve(replace(first, channel=damaged), second, noise, active=np.arange(273) < 200),
+        solve(replace(first, csi_error=1.0), second, noise),
+        solve(first, second, noise, max_power_watts=1.0),
+        solve(first, second, noise, max_power_watts=1.0, best_effort=True),
+        solve(first, second, noise, max_slot_power_watts=100.0),
+        solve(replace(first, noise_watts=1e100), second, noise),
+    ]
+    return np.concatenate([solution.status for solution in solutions])
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory, daemon):
+    need_tool("prometheus")
+    folder, authority = tmp_path_factory.mktemp("site"), Authority("site")
+    cert, key, _ = write_files(folder / "tls", *authority.issue(), authority.pem)
+    address = f"unix:{folder}/socket"
+    flags = ["--listen", address, "--lane-directory", folder, "--tls-cert", cert, "--tls-key", key]
+    with ExitStack() as stack:
+        # With this deadline, every answered request is late.
+        busy = stack.enter_context(spawn_daemon(*flags, "--slot-deadline-seconds", 1e-6))
+        targets = [running.metrics_url.split("/")[2] for running in (busy, daemon)]
+        prometheus = stack.enter_context(
+            run_prometheus(folder, "prometheus.yml", [{"targets": targets}])
+        )
+        # A rate needs a scrape from before the load.
+        wait_until(lambda: len(prometheus.query("relayd_ready")) == 2, "both are scraped")
+        client = stack.enter_context(relayd.Client(address, timeout_seconds=PATIENCE))
+        stream = stack.enter_context(client.stream())
+        lane = stack.enter_context(client.lane(max_rows=273, max_antennas=4))
+        statuses = np.concatenate([send_every_kind_of_row(t.solve) for t in (client, stream, lane)])
+        with open_stub(address) as stub:
+            refusal(stub.SolveSlot, slot_request(relay_noise_watts=[]))
+        last = f'relayd_requests_total{{instance="{targets[0]}", code="INVALID_ARGUMENT"}} > 0'
+        wait_until(lambda: prometheus.query(last), "the load is scraped")
+        yield Site(prometheus, *targets, statuses)
+
+
+def draw(site, title, relay):
+    """A panel's finite values by legend, with the variables filled in as Grafana would."""
+    lines = {}
+    for target in PANELS[title]["targets"]:
+        expression = target["expr"].replace("$relay", relay).replace("$__rate_interval", "30m")
+        series = [pair for pair in site.prometheus.query(expression) if math.isfinite(pair[1])]
+        legend = re.sub(r"{{(\w+)}}", r"{\1}", target["legendFormat"])
+        lines[target["refId"]] = {legend.format(**labels): value for labels, value in series}
+    return lines
+
+
+@pytest.mark.parametrize("title", PANELS)
+def test_every_query_has_data_for_one_relay_and_for_all(site, title):
+    relay = next(v for v in DASHBOARD["templating"]["list"] if v["name"] == "relay")
+    for selection in (site.busy, relay["allValue"]):
+        lines = draw(site, title, selection)
+        assert lines
+        assert all(lines.values()), lines
+
+
+@pytest.mark.parametrize("title", PANELS)
+def test_no_query_ignores_the_choice_of_relay(site, title):
+    assert not any(draw(site, title, "elsewhere").values())
+
+
+def test_the_relays_can_be_chosen(site):
+    relay = next(v for v in DASHBOARD["templating"]["list"] if v["name"] == "relay")
+    selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", relay["query"]).groups()
+    assert {labels[label] for labels, _ in site.prometheus.query(selector)} == {
+        site.busy,
+        site.idle,
+    }
+    assert draw(site, "Requests", site.idle)["A"] == {"Requests": 0}
+
+
+def test_the_panels_show_what_was_sent(site):
+    sent = {status.name.lower(): np.sum(site.statuses == status) for status in relayd.Status}
+    assert all(sent.values()), sent
+    assert all(rate > 0 for rate in draw(site, "Rows by status", site.busy)["A"].values())
+    valid = sum(sent.values()) - sent.pop("skipped") - sent.pop("invalid")
+    shares = {status: count / valid for status, count in sent.items() if status != "ok"}
+    assert draw(site, "Outage by cause", site.busy)["A"] == pytest.approx(shares)
+    outage = draw(site, "In outage", site.busy)["A"]
+    assert outage == pytest.approx({"In outage": sum(shares.values())})
+    assert draw(site, "Errors", site.busy)["A"].keys() == {"SolveSlot INVALID_ARGUMENT"}
+    assert draw(site, "Deadline misses", site.busy)["A"][f"{site.busy} Lane"] == pytest.approx(1)
+    latency = draw(site, "Request time against the deadline", site.busy)
+    assert latency["B"].keys() == {"SolveSlot p99", "StreamSlots p99", "Lane p99"}
+    assert latency["D"] == {"deadline": 1e-6}
+
+
+@pytest.mark.parametrize("alert", ALERTS)
+def test_alerts_name_only_series_that_exist(site, alert):
+    selectors = re.findall(r"(\w+){(.*?)}", ALERTS[alert], re.DOTALL)
+    assert selectors
+    for metric, matchers in selectors:
+        for label, values in re.findall(r'(\w+)[=!][=~]?"(.*?)"', matchers):
+            for value in values.split("|"):
+                assert site.prometheus.query(f'{metric}{{{label}="{value}"}}'), (metric, value)
+
+
+def test_panels_do_not_overlap():
+    def cells(x, y, w, h):
+        assert x + w <= 24
+        return {(column, row) for column in range(x, x + w) for row in range(y, y + h)}
+
+    for one, other in combinations(DASHBOARD["panels"], 2):
+        assert one["id"] != other["id"]
+        assert one["title"] != other["title"]
+        assert not cells(**one["gridPos"]) & cells(**other["gridPos"])
+
+
+def test_promtool_accepts_the_configuration_and_the_alert_cases():
+    check("promtool", "check", "config", "--lint-fatal", DEPLOY / "prometheus/prometheus.yml")
+    check("promtool", "test", "rules", DEPLOY / "prometheus/alerts.test.yml")
+
+
+def test_every_alert_has_a_case_that_fires_and_advice():
+    cases = [
+        case
+        for test in read_yaml("prometheus/alerts.test.yml")["tests"]
+        for case in test["alert_rule_test"]
+    ]
+    assert {case["alertname"] for case in cases if case.get("exp_alerts")} == ALERTS.keys()
+    page = (ROOT / "docs" / "monitoring.md").read_text(encoding="utf-8")
+    assert re.findall(r"^### (Relayd\w+)\n\n\S", page, re.MULTILINE) == list(ALERTS)
+
+
+def test_in_kubernetes_only_metrics_ports_are_scraped_and_named_after_their_node(tmp_path, daemon):
+    """Debian's Prometheus has no Kubernetes discovery, so the pods' labels are given to it."""
+
+    def pod(node, name, port):
+        labels = {
+            "node_name": node,
+            "label_app_kubernetes_io_name": name,
+            "container_port_name": port,
+        }
+        labels = {f"__meta_kubernetes_pod_{key}": value for key, value in labels.items()}
+        return {"targets": [daemon.metrics_url.split("/")[2]], "labels": labels}
+
+    pods = [pod("a", "relayd", "metrics"), pod("b", "relayd", "grpc"), pod("c", "other", "metrics")]
+    with run_prometheus(tmp_path, "kubernetes.yml", pods) as prometheus:
+        wait_until(lambda: prometheus.query("relayd_ready"), "a pod is scraped")
+        scraped = [target["labels"] for target in prometheus.get("targets")["activeTargets"]]
+    assert scraped == [{"job": "relayd", "instance": "a"}]
