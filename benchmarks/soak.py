@@ -144,9 +144,6 @@ def main() -> None:
     messages = parser.parse_args().messages
     if messages < ROUNDS:
         parser.error(f"--messages must be at least {ROUNDS}")
-    # A daemon that had to compile keeps the compiler's memory, so a first one fills the cache.
-    with spawn_daemon():
-        pass
     with spawn_daemon() as daemon:
         start = time.monotonic()
         resident = np.array(soak(daemon, messages))

@@ -1,0 +1,56 @@
+"""A wheel and a git install each give a working `relayd` with no checkout in reach."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+
+import pytest
+
+from tests.support.needs import ROOT, need_tool
+
+PROBLEM = "--h1 2,1j --h2 1,-2 --tx-power-watts 10 --noise-watts 1 --relay-noise-watts 1"
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def repository(tmp_path):
+    """The working tree's package, committed to a repository of its own."""
+    folder, git = tmp_path / "repository", need_tool("git")
+    shutil.copytree(ROOT / "relayd", folder / "relayd")
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, folder)
+    identity = ("-c", "user.name=test", "-c", "user.email=test@example.org")
+    for words in (("init",), ("add", "."), ("commit", "--no-gpg-sign", "-m", "Test")):
+        run(git, *identity, *words, cwd=folder)
+    return folder
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_install_solves_and_serves(source, repository, tmp_path):
+    requirement, home = f"git+{repository.as_uri()}", tmp_path / "environment"
+    pip = (sys.executable, "-m", "pip")
+    if source == "wheel":
+        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, repository)
+        (requirement,) = tmp_path.glob("relayd-*.whl")
+    venv.create(home)
+    run(*pip, "--python", home / "bin/python", "install", "--no-deps", requirement)
+    shutil.rmtree(repository)
+    # Borrow the dependencies. A directory named in a .pth file has its own .pth files ignored, so
+    # the editable checkout stays out of reach.
+    (site,) = home.glob("lib/python*/site-packages")
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    place = {"cwd": tmp_path, "env": {k: v for k, v in os.environ.items() if k != "PYTHONPATH"}}
+    where = run(home / "bin/python", "-c", "import relayd; print(relayd.__file__)", **place)
+    assert where.startswith(str(site))
+    assert "OK" in run(
+        home / "bin/relayd", "solve", *PROBLEM.split(), "--sinr-target-db=3", **place
+    )
+    assert "Scraped" in run(home / "bin/relayd", "demo", "--slots", "3", **place)
