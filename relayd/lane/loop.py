@@ -90,7 +90,7 @@ def _answer(memory: int, lane: Layout, private: Private) -> int:
         private.policy,
         private.tally,
     )
-    refusal = call_address(private.kernel, arguments)
+    refusal = int(call_address(private.kernel, arguments))
     if refusal == slot.ACCEPTED:
         copy_bytes(memory + lane.status, private.status, header.rows)
         for figure in range(layout.SHARED_FIGURES):

@@ -88,7 +88,7 @@ def test_a_file_from_another_editor_reads_the_same(load, content):
         ('metrics_listen = "unix:/run/m"', "metrics_listen must be off or HOST:PORT"),
         ('tls_cert = "a.pem"', "tls_cert and tls_key must be set together"),
         ('tls_client_ca = "a.pem"', "tls_client_ca needs tls_cert"),
-        ("tls_key = 5", "tls_key must be the path of a file"),
+        ("tls_key = 5", "tls_key must be a path, not 5"),
         ("\nmethod = cg", "(at line 2, column 10): 'method = cg'"),
         ("method = “cg”", "use straight quotes"),
         (r'tls_key = "C:\Users\key.pem"', "single quotes"),

@@ -77,7 +77,8 @@ from relayd.solver.kernel import KERNEL
 text = KERNEL._library.get_asm_str()
 for kind in "ps":
     print(len(re.findall(rf"\\tv?(?:fn?m(?:add|sub)\\d+|mul|div|sqrt){kind}d\\t", text)))
-print("%zmm" in text, "NRT_" in text)
+# Numba's C wrapper has one NRT_Free, for an exception that the kernel never raises.
+print("%zmm" in text, bool(re.search("NRT_(?!Free)|malloc", text)))
 """
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86-64 assembly")
 
