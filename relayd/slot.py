@@ -94,6 +94,7 @@ HEADER = np.dtype(
     ],
     align=True,
 )
+HEADER_WORDS = HEADER.itemsize // 8
 _pack_header = struct.Struct(f"<5Ii2I{COLUMN_COUNT + 1}d").pack
 
 # A slot that holds these leaves the choice to its Policy.

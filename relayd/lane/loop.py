@@ -25,13 +25,13 @@ from relayd.lane import layout
 from relayd.lane.layout import ASLEEP, REFUSAL, REQUEST, RESPONSE, Layout
 from relayd.lane.seat import SEAT
 from relayd.lane.waiting import FOREVER, sleep_on, spin_while
-from relayd.slot import HEADER, Method, Policy
+from relayd.slot import HEADER, HEADER_WORDS, Method, Policy
 from relayd.solver.job import CF32, CF64, CI16, POLICY, Q15
 from relayd.solver.kernel import KERNEL
 from relayd.solver.statistics import observe_duration
 from relayd.tally import Tally
 
-_HEADER_BYTES, _HEADER_WORDS = HEADER.itemsize, HEADER.itemsize // 8
+_HEADER_BYTES = HEADER.itemsize
 _LAST_METHOD = max(Method).value
 
 
@@ -69,7 +69,7 @@ def _check(header: Any, lane: Layout) -> int:
 
 @inlined
 def _answer(memory: int, lane: Layout, private: Private) -> int:
-    copy = address_of(stack_array(np.int64(0), _HEADER_WORDS))
+    copy = address_of(stack_array(0.0, HEADER_WORDS))
     copy_bytes(copy, memory + layout.HEADER_OFFSET, _HEADER_BYTES)
     compiler_fence()
     header = record_at(HEADER, copy)

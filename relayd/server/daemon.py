@@ -22,7 +22,7 @@ from relayd.server.reflection import add_reflection
 from relayd.server.service import BeamformingService, Solver
 from relayd.server.settings import Settings
 from relayd.server.tls import ServerCertificate
-from relayd.server.warm_up import LANE, SOLVER, fill_cache
+from relayd.server.warm_up import LANE, SHORTCUT, fill_cache
 from relayd.wire.limits import MAX_REQUEST_BYTES
 
 # What the main thread waits for: a signal's name, the loaded solver, or why it did not load.
@@ -140,11 +140,12 @@ class Daemon:
 
 def _load_solver(events: Events, lanes: Lanes) -> None:
     try:
-        fill_cache(LANE if lanes.are_on else SOLVER)
+        fill_cache(*((SHORTCUT, LANE) if lanes.are_on else (SHORTCUT,)))
+        from relayd.shortcut import answer_pair, answer_slot
         from relayd.solver import solve_slot
 
         lanes.load()
     except Exception as error:
         events.put(error)
     else:
-        events.put(solve_slot)
+        events.put(Solver(solve_slot, answer_slot, answer_pair))

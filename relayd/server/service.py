@@ -4,11 +4,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from time import perf_counter
+from typing import NamedTuple
 
 import grpc
 from grpc import ServicerContext, StatusCode
 
 from relayd import __version__
+from relayd.model import Status
 from relayd.server.admission import ByteBudget, Pool, Requests, Router, Send
 from relayd.server.counters import RequestCounter, Tallies
 from relayd.server.lanes import Lanes
@@ -20,20 +22,30 @@ from relayd.slot import Answer, Policy, Slot
 from relayd.tally import Tally
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE, VERSION_HEADER
-from relayd.wire.limits import MAX_PAIR_REQUEST_BYTES, MAX_REQUEST_BYTES, MIB, check_response_size
+from relayd.wire.limits import (
+    LARGE_RESPONSE_BYTES,
+    LARGE_RESPONSES_BUDGET_BYTES,
+    MAX_PAIR_REQUEST_BYTES,
+    MAX_REQUEST_BYTES,
+    check_response_size,
+)
 from relayd.wire.pair import decode_pair_request, encode_pair_response
-from relayd.wire.plain import read_plain_pair, read_plain_slot
 from relayd.wire.slot_request import decode_slot_request
 from relayd.wire.slot_response import encode_slot_response
 
-Solver = Callable[[Slot, Policy, Tally | None], Answer]
+Shortcut = Callable[[bytes, Policy, Tally], bytes | None]
 
 UNARY_THREADS = 32
 MAX_UNARY_CALLS = 1024
-# Responses above the first size share the second until their clients have taken them.
-LARGE_RESPONSE_BYTES = MIB
-LARGE_RESPONSES_BUDGET_BYTES = 256 * MIB
 _WARMING_UP = "the daemon is warming up"
+
+
+class Solver(NamedTuple):
+    """The compiled code, which loads after the service has started."""
+
+    solve_slot: Callable[[Slot, Policy, Tally | None], Answer]
+    answer_slot: Shortcut
+    answer_pair: Shortcut
 
 
 class BeamformingService:
@@ -75,17 +87,18 @@ class BeamformingService:
         return response
 
     def _pair(self, data: bytes, context: ServicerContext) -> bytes:
-        slot = read_plain_pair(data)
-        if slot is None:
-            slot = decode_pair_request(parse(pb.SolveRequest, data, MAX_PAIR_REQUEST_BYTES))
-        return encode_pair_response(slot, self._solve(slot, context))
+        response = self.solver and self._try(self.solver.answer_pair, data, context)
+        if response and response[1] == Status.OK:
+            return response
+        slot = decode_pair_request(parse(pb.SolveRequest, data, MAX_PAIR_REQUEST_BYTES))
+        # Only the general way explains a status. A row that is solved again is counted once.
+        return encode_pair_response(slot, self._solve(slot, context, counted=bool(response)))
 
     def _slot(self, data: bytes, context: ServicerContext) -> bytes:
-        if plain := read_plain_slot(data):
-            sequence, slot = plain
-        else:
-            request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
-            sequence, slot = request.sequence, decode_slot_request(request)
+        if response := self.solver and self._try(self.solver.answer_slot, data, context):
+            return response
+        request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
+        sequence, slot = request.sequence, decode_slot_request(request)
         if reserved := self._reserve(slot):
             give_back = partial(self._budget.give_back, reserved)
             if not context.add_callback(give_back):
@@ -120,16 +133,15 @@ class BeamformingService:
     def _stream_message(self, data: bytes, context: ServicerContext, send: Send) -> None:
         start, sequence, reserved = perf_counter(), 0, 0
         try:
-            if plain := read_plain_slot(data):
-                sequence, slot = plain
-            else:
+            response = self.solver and self._try(self.solver.answer_slot, data, context)
+            if not response:
                 request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
                 sequence = request.sequence
                 slot = decode_slot_request(request)
-            reserved = self._reserve(slot)
-            response = encode_slot_response(
-                sequence, slot, self._solve(slot, context), self._policy
-            )
+                reserved = self._reserve(slot)
+                response = encode_slot_response(
+                    sequence, slot, self._solve(slot, context), self._policy
+                )
             self.counters["StreamSlots"].answered(perf_counter() - start)
         except Exception as error:
             code, details = self._refuse("StreamSlots", error, context)
@@ -150,14 +162,24 @@ class BeamformingService:
             raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
         return size
 
-    def _solve(self, slot: Slot, context: ServicerContext) -> Answer:
+    def _try(self, shortcut: Shortcut, data: bytes, context: ServicerContext) -> bytes | None:
+        """None leaves the request, and any refusal, to the general way."""
+        if context.time_remaining() <= 0:
+            return None
+        tally = self._tallies.borrow()
+        try:
+            return shortcut(data, self._policy, tally)
+        finally:
+            self._tallies.give_back(tally)
+
+    def _solve(self, slot: Slot, context: ServicerContext, counted: bool = False) -> Answer:
         if self.solver is None:
             raise RefusalError(StatusCode.UNAVAILABLE, _WARMING_UP)
         if context.time_remaining() <= 0:
             raise RefusalError(StatusCode.DEADLINE_EXCEEDED, "the deadline has passed")
         tally = self._tallies.borrow()
         try:
-            return self.solver(slot, self._policy, tally)
+            return self.solver.solve_slot(slot, self._policy, None if counted else tally)
         finally:
             self._tallies.give_back(tally)
 

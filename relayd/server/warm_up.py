@@ -9,18 +9,19 @@ import sys
 import threading
 from importlib import import_module
 
-SOLVER, LANE = "relayd.solver", "relayd.lane.loop"
-_ENTRY_POINTS = {SOLVER: "solve_rows", LANE: "_serve"}
+# Both import the solver. Each is cached once the function that it compiles last is.
+SHORTCUT, LANE = "relayd.shortcut", "relayd.lane.loop"
+_LAST_COMPILED = {SHORTCUT: "write_pair_response", LANE: "_serve"}
 
 
-def fill_cache(module: str) -> None:
-    """If this fails, importing `module` compiles it here instead, and says what is wrong."""
+def fill_cache(*modules: str) -> None:
+    """If this fails, importing a module compiles it here instead, and says what is wrong."""
     from relayd.jit.cache import could_cache
 
-    if could_cache(_ENTRY_POINTS[module]):
+    if any(could_cache(_LAST_COMPILED[module]) for module in modules):
         # -P keeps a `relayd` in the working directory from standing in for this one.
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        command = [sys.executable, "-P", "-m", __name__, module]
+        command = [sys.executable, "-P", "-m", __name__, *modules]
         quiet = subprocess.DEVNULL
         with subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=environment
@@ -35,4 +36,5 @@ def _exit_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    import_module(sys.argv[1])
+    for name in sys.argv[1:]:
+        import_module(name)

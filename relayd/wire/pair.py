@@ -2,7 +2,6 @@
 
 import struct
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
@@ -13,8 +12,6 @@ from relayd.slot import (
     NO_LIMIT,
     NO_ROW_VALUES,
     RELAY_NOISE,
-    RETURN_GAINS,
-    SINR2,
     TERMINAL1,
     TERMINAL2,
     Answer,
@@ -24,12 +21,8 @@ from relayd.slot import (
     to_solution,
 )
 from relayd.v1 import beamforming_pb2 as pb
-from relayd.wire.framing import Layout, complex_entries, double
 from relayd.wire.options import decode_options
 
-_OK, _STATUS_TAG = bytes([Status.OK]), b"\x08"
-_FIGURES = struct.Struct(f"<{SINR2 + 1}d")
-_SAMPLE_CODES = {Format.CF32: "f", Format.CF64: "d", Format.Q15: "h"}
 _INT16 = range(-(2**15), 2**15)
 
 
@@ -71,34 +64,26 @@ def decode_pair_request(request: pb.SolveRequest) -> Slot:
 
 
 def encode_pair_response(slot: Slot, answer: Answer) -> bytes:
-    layout, samples = _response_layout(slot.antennas, slot.matrix_format)
-    status, figures = answer.status.tobytes(), _FIGURES.unpack_from(answer.figures.data)
-    data = layout.write((status, *samples.unpack(answer.matrices.data), *figures))
-    if status == _OK and slot.matrix_format is not Format.Q15 and not slot.flags & RETURN_GAINS:
-        return data
-    # Serialised messages merge when they are joined.
-    return data + _extras(slot, answer).SerializeToString()
-
-
-@lru_cache(maxsize=16)
-def _response_layout(antennas: int, matrix_format: Format) -> tuple[Layout, struct.Struct]:
-    """A SolveResponse from its status to sinr2_db, and how to read the matrix that goes in it."""
-    entries = antennas**2
-    parts = [(_STATUS_TAG, "1s"), *complex_entries(2, entries), *map(double, (3, 4, 5, 6))]
-    return Layout(parts), struct.Struct(f"<{2 * entries}{_SAMPLE_CODES[matrix_format]}")
-
-
-def _extras(slot: Slot, answer: Answer) -> pb.SolveResponse:
-    first = _terminal(slot, slot.channel1, TERMINAL1)
-    second = _terminal(slot, slot.channel2, TERMINAL2)
     solution = to_solution(slot, answer, ())
-    extras = pb.SolveResponse(detail=explain(first, second, slot.values[RELAY_NOISE], solution))
+    response = pb.SolveResponse(
+        status=answer.status.item(),  # type: ignore[arg-type]
+        power_watts=float(solution.power_watts),
+        gap_db=float(solution.gap_db),
+        sinr1_db=float(solution.sinr1_db),
+        sinr2_db=float(solution.sinr2_db),
+    )
+    for re, im in answer.matrices.view(answer.matrices.real.dtype).reshape(-1, 2).tolist():
+        response.matrix.add(re=re, im=im)
+    if solution.status != Status.OK:
+        first = _terminal(slot, slot.channel1, TERMINAL1)
+        second = _terminal(slot, slot.channel2, TERMINAL2)
+        response.detail = explain(first, second, slot.values[RELAY_NOISE], solution)
     if solution.matrix_scale is not None:
-        extras.matrix_scale = float(solution.matrix_scale)
+        response.matrix_scale = float(solution.matrix_scale)
     if solution.gains is not None:
         for gain in solution.gains.ravel().tolist():
-            extras.gains.add(re=gain.real, im=gain.imag)
-    return extras
+            response.gains.add(re=gain.real, im=gain.imag)
+    return response.SerializeToString()
 
 
 def _values(name: str, terminal: pb.Terminal, scaled: bool) -> tuple[float, ...]:

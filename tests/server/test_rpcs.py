@@ -51,10 +51,12 @@ def test_solve_returns_a_matrix_that_meets_both_targets(stub):
     assert not response.gains
 
 
-def test_a_plain_request_gets_the_same_answer_as_one_with_empty_options(stub):
+def test_a_field_from_a_newer_client_changes_no_answer(stub):
+    """It also takes the request off the compiled short cut."""
     h1, h2 = channels(1, dtype="<c16")[:, 0]
-    assert stub.Solve(pair_request(h1, h2)) == stub.Solve(pair_request(h1, h2, options={}))
-    assert stub.SolveSlot(slot_request()) == stub.SolveSlot(slot_request(options={}))
+    cases = [(stub.Solve, pair_request(h1, h2)), (stub.Solve, pair_request(h1, 0 * h2))]
+    for call, plain in (*cases, (stub.SolveSlot, slot_request())):
+        assert call(plain) == call(plain.FromString(plain.SerializeToString() + b"\x78\1"))
 
 
 def test_solve_speaks_fixed_point_and_returns_gains(stub):

@@ -8,7 +8,7 @@ import pytest
 import relayd
 from relayd.server.admission import Router
 from relayd.server.counters import Tallies
-from relayd.server.service import BeamformingService
+from relayd.server.service import BeamformingService, Solver
 from relayd.server.settings import Settings
 from relayd.solver import solve_slot
 from relayd.study.channels import family
@@ -22,7 +22,7 @@ def test_an_exception_is_internal_and_the_stream_goes_on(caplog):
 
     router = Router()
     service = BeamformingService(Settings(), Tallies(), router)
-    service.solver = broken_for_one_row
+    service.solver = Solver(broken_for_one_row, *[lambda *_: None] * 2)
     server = grpc.server(ThreadPoolExecutor(1), [router])
     port = server.add_insecure_port("127.0.0.1:0")
     server.start()

@@ -1,7 +1,5 @@
 """How the kernel runs: its arithmetic, instructions, memory, threads, cache and statistics."""
 
-import ctypes
-import mmap
 import os
 import platform
 import subprocess
@@ -21,6 +19,7 @@ from relayd.solver import descent, kernel, solve_slot
 from relayd.solver.algebra import Vector
 from relayd.solver.problem import Constraint, Geometry, Problem
 from relayd.study.channels import family
+from tests.support.fence import at_the_end_of_memory
 from tests.support.needs import ROOT
 from tests.support.scenarios import as_complex64, assert_same_solution, paper_scenario
 
@@ -137,16 +136,6 @@ def test_threads_share_nothing():
         solutions = list(pool.map(lambda scenario: relayd.solve(*scenario), scenarios))
     for scenario, solution in zip(scenarios, solutions, strict=True):
         assert_same_solution(solution, relayd.solve(*scenario))
-
-
-def at_the_end_of_memory(array):
-    """A copy that is followed by a page which faults when touched."""
-    memory = mmap.mmap(-1, 2 * mmap.PAGESIZE)
-    copy = np.ndarray(array.shape, array.dtype, memory, mmap.PAGESIZE - array.nbytes)
-    copy[...] = array
-    fence = ctypes.c_void_p(copy.ctypes.data + array.nbytes)
-    assert ctypes.CDLL(None).mprotect(fence, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
-    return copy
 
 
 @pytest.mark.parametrize("matrix_format", ["complex64", "complex128", "q15"])
