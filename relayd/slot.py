@@ -137,6 +137,14 @@ class Policy(NamedTuple):
     max_power_watts: float = NO_LIMIT
     max_slot_power_watts: float = NO_LIMIT
 
+    def packed(self) -> bytes:
+        return _pack_policy(*self)
+
+
+# A Policy, as compiled code sees it.
+POLICY = np.dtype(list(zip(Policy._fields, ("<i8", "<i8", "<f8", "<f8"), strict=True)))
+_pack_policy = struct.Struct("<2q2d").pack
+
 
 class Answer(NamedTuple):
     """A slot's results, with one entry for each row."""

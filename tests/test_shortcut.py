@@ -75,7 +75,7 @@ def assert_same_counts(tallies):
 
 def slot_is_answered(data, policy=NO_POLICY):
     tallies = new_tally(), new_tally()
-    if response := shortcut.answer_slot(data, policy, tallies[0]):
+    if response := shortcut.answer_slot(data, policy.packed(), tallies[0]):
         request = pb.SolveSlotRequest.FromString(data)
         slot = decode_slot_request(request)
         answer = solve_slot(slot, policy, tallies[1])
@@ -86,7 +86,7 @@ def slot_is_answered(data, policy=NO_POLICY):
 
 def pair_is_answered(data, policy=NO_POLICY):
     tallies = new_tally(), new_tally()
-    if response := shortcut.answer_pair(data, policy, tallies[0]):
+    if response := shortcut.answer_pair(data, policy.packed(), tallies[0]):
         slot = decode_pair_request(pb.SolveRequest.FromString(data))
         expected = pb.SolveResponse.FromString(
             encode_pair_response(slot, solve_slot(slot, policy, tallies[1]))
@@ -129,7 +129,7 @@ def test_every_option_and_limit(policy):
 def test_a_power_beyond_float32(noise, policy):
     quiet = {"noise_watts": [noise]}
     data = plain_slot(20, 4, "<c16", first=quiet, second=quiet)
-    response = pb.SolveSlotResponse.FromString(shortcut.answer_slot(data, policy, new_tally()))
+    response = pb.SolveSlotResponse.FromString(shortcut.answer_slot(data, policy.packed(), new_tally()))
     assert Status.OK in response.status
     assert slot_is_answered(data, policy)
 

@@ -25,8 +25,8 @@ from relayd.lane import layout
 from relayd.lane.layout import ASLEEP, REFUSAL, REQUEST, RESPONSE, Layout
 from relayd.lane.seat import SEAT
 from relayd.lane.waiting import FOREVER, sleep_on, spin_while
-from relayd.slot import HEADER, HEADER_WORDS, Method, Policy
-from relayd.solver.job import CF32, CF64, CI16, POLICY, Q15
+from relayd.slot import HEADER, HEADER_WORDS, POLICY, Method, Policy
+from relayd.solver.job import CF32, CF64, CI16, Q15
 from relayd.solver.kernel import KERNEL
 from relayd.solver.statistics import observe_duration
 from relayd.tally import Tally

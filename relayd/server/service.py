@@ -33,7 +33,7 @@ from relayd.wire.pair import decode_pair_request, encode_pair_response
 from relayd.wire.slot_request import decode_slot_request
 from relayd.wire.slot_response import encode_slot_response
 
-Shortcut = Callable[[bytes, Policy, Tally], bytes | None]
+Shortcut = Callable[[bytes, bytes, Tally], bytes | None]
 
 UNARY_THREADS = 32
 MAX_UNARY_CALLS = 1024
@@ -60,6 +60,7 @@ class BeamformingService:
             for rpc in ("Solve", "SolveSlot", "StreamSlots", "OpenLane")
         }
         self._policy, self._tallies = settings.policy, tallies
+        self._packed_policy = self._policy.packed()
         self._budget = ByteBudget(LARGE_RESPONSES_BUDGET_BYTES)
         calls = Pool("calls in progress", UNARY_THREADS, MAX_UNARY_CALLS)
         unary = {"Solve": self._pair, "SolveSlot": self._slot, "OpenLane": self._open_lane}
@@ -168,7 +169,7 @@ class BeamformingService:
             return None
         tally = self._tallies.borrow()
         try:
-            return shortcut(data, self._policy, tally)
+            return shortcut(data, self._packed_policy, tally)
         finally:
             self._tallies.give_back(tally)
 

@@ -23,9 +23,9 @@ from relayd.shortcut.fields import (
     take_varint,
 )
 from relayd.shortcut.header import MISSING, read_options
-from relayd.slot import HEADER, HEADER_WORDS, NO_LIMIT
+from relayd.slot import HEADER, HEADER_WORDS, NO_LIMIT, POLICY
 from relayd.solver.expansion import sample_bytes
-from relayd.solver.job import CF32, CI16, POLICY, Q15
+from relayd.solver.job import CF32, CI16, Q15
 
 # The figures wait on the stack. Above this, Python's share of a request is small anyway.
 MAX_PLAIN_ROWS = 4096

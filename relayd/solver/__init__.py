@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from relayd.arguments import Options, make_slot
 from relayd.model import Solution, Terminal
 from relayd.slot import Answer, Policy, Slot, empty_answer, refusal_message, to_solution
-from relayd.solver.job import pack_policy
 from relayd.solver.kernel import KERNEL, solve_arrays
 from relayd.tally import TALLY, Tally
 
@@ -75,7 +74,7 @@ def solve_slot(slot: Slot, policy: Policy, tally: Tally | None = None) -> Answer
         frombuffer(answer.matrices, uint8),
         answer.figures,
         answer.gains,
-        pack_policy(*policy),
+        policy.packed(),
         _NO_TALLY if tally is None else tally,
     )
     if refusal:

@@ -1,6 +1,5 @@
 """A slot as the kernel sees it: addresses, checked settings, and each block's values."""
 
-import struct
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +9,8 @@ from relayd.jit.decibels import from_db
 from relayd.jit.llvm import WIDTH, inlined
 from relayd.jit.memory import load, pointer_to, record_at
 from relayd.jit.vectors import Lanes, Mask, full, lane_numbers, minimum
-from relayd.slot import COLUMN_COUNT, COLUMNS, HEADER, Format, Method
+from relayd.slot import COLUMN_COUNT, COLUMNS, HEADER, POLICY, Format, Method
 
-POLICY = np.dtype(
-    [
-        ("method", "<i8"),
-        ("iterations", "<i8"),
-        ("max_power_watts", "<f8"),
-        ("max_slot_power_watts", "<f8"),
-    ]
-)
-pack_policy = struct.Struct("<2q2d").pack
 CF32, CF64, CI16, Q15 = (member.value for member in Format)
 _EXACT, _MRR_MRT = Method.EXACT.value, Method.MRR_MRT.value
 _VALUES_OFFSET = HEADER.fields["values"][1]  # type: ignore[index]

@@ -7,7 +7,7 @@ from numba import cfunc, njit, typeof
 from numba.core import types
 
 from relayd.jit.cache import compile_cached
-from relayd.jit.llvm import WIDTH
+from relayd.jit.llvm import KERNEL_OPTIONS, WIDTH
 from relayd.jit.memory import data_address, stack_array
 from relayd.jit.system import call_address, monotonic_seconds
 from relayd.slot import ACCEPTED
@@ -95,4 +95,4 @@ _SIGNATURES = [
 ]
 
 KERNEL = compile_cached(cfunc, types.int64(*[types.int64] * 12), solve_rows, error_model="numpy")
-solve_arrays = compile_cached(njit, _SIGNATURES, _solve_arrays, nogil=True)
+solve_arrays = compile_cached(njit, _SIGNATURES, _solve_arrays, nogil=True, **KERNEL_OPTIONS)

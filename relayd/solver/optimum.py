@@ -6,7 +6,7 @@ from typing import NamedTuple
 from relayd.jit.llvm import compiled, inlined
 from relayd.jit.vectors import Lanes, Mask, any_lane, full, maximum, minimum, sqrt, where
 from relayd.solver.algebra import Matrix, Vector, outer, scale
-from relayd.solver.descent import Point, descend, evaluate
+from relayd.solver.descent import Point, descend, origin
 from relayd.solver.dual import Minimum, dual_at, maximise_dual, minimise_first_alone
 from relayd.solver.problem import Constraint, Problem, directions, reflect, swapped
 
@@ -92,10 +92,10 @@ def _improve(problem: Problem, plan: Plan, point: Point, bound: Lanes) -> Plan:
 def least_power(problem: Problem, iterations: int) -> Plan:
     """Method `cg`; with no iterations, `mrr_mrt`. The work does not depend on the values."""
     first, second = _serve_first_alone(problem), _serve_first_alone(swapped(problem))
-    origin = Vector(full(0.0), full(0.0))
-    point, estimate = evaluate(problem, origin).point, first.multiplier
     if iterations > 0:
-        point, estimate = descend(problem, _warm_start(first, second), point, iterations)
+        point, estimate = descend(problem, _warm_start(first, second), iterations)
+    else:
+        point, estimate = origin(problem), first.multiplier
     bound = dual_at(problem, first.multiplier, estimate).bound
     return _improve(problem, _one_constraint_plan(problem, first, second), point, bound)
 
@@ -114,8 +114,7 @@ def _search(problem: Problem, plan: Plan) -> Plan:
         _on_boundary(problem.constraint1, mirrored_peak.second).y,
         _on_boundary(problem.constraint2, peak.second).y,
     )
-    origin = evaluate(problem, Vector(full(0.0), full(0.0))).point
-    point, _ = descend(problem, start, origin, _POLISH_ITERATIONS)
+    point, _ = descend(problem, start, _POLISH_ITERATIONS)
     return _improve(problem, plan, point, peak.bound)
 
 

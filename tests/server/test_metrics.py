@@ -16,7 +16,7 @@ from relayd import Status
 from relayd.server.counters import RequestCounter, Tallies
 from relayd.server.metrics import Gauge, MetricsPage
 from relayd.study.channels import family
-from tests.support.daemon import PATIENCE, metric_changes, requests_total
+from tests.support.daemon import PATIENCE, metric_changes, pair_request, requests_total
 from tests.support.needs import ROOT, need_tool
 
 
@@ -73,6 +73,13 @@ def test_no_count_is_lost_between_threads(daemon, client):
     assert rose['relayd_rows_total{status="infeasible"}'] == np.sum(statuses == Status.INFEASIBLE)
     in_requests = rose['relayd_request_duration_seconds_sum{rpc="SolveSlot"}']
     assert 0 < rose["relayd_solve_duration_seconds_sum"] < in_requests
+
+
+def test_a_pair_that_needs_explaining_is_counted_once(daemon, stub):
+    with metric_changes(daemon) as rose:
+        assert "terminal" in stub.Solve(pair_request(terminal1={"sinr_target_db": 90})).detail
+    assert rose['relayd_rows_total{status="infeasible"}'] == 1
+    assert rose["relayd_solve_duration_seconds_count"] == rose[requests_total("Solve", "OK")] == 1
 
 
 def samples_of(page):

@@ -45,11 +45,10 @@ def count_iteration():
         Constraint(*numbers(2, 0.3)),
     )
     point = Vector(*numbers(0.1, 0.2))
-    state = descent.State(
-        point, point, point, point, point.x, descent.evaluate(problem, point).point
-    )
+    frame, visit = descent.frame_for(problem), descent.Visit(point.x, point, point)
+    state = descent.State(point, point, point, point, point.x, visit)
     counts.clear()
-    descent.iterate(problem, state, False)
+    descent.iterate(problem, frame, state, False)
     return counts
 
 
