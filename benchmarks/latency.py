@@ -3,6 +3,7 @@
 Every case runs in every round, while the daemon is scraped ten times a second.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -26,8 +27,12 @@ from relayd.wire import SERVICE
 from relayd.wire.slot_request import encode_slot_request
 
 ROOT = Path(__file__).parents[1]
-ROUNDS, TRIPS = 50, 200
+ROUNDS, TRIPS = 100, 200
 PACED_ROUNDS, PACED_SLOTS, SLOT_SECONDS = 10, 2000, 500e-6
+CPUS = sorted(os.sched_getaffinity(0))
+LANE_CPU, CLIENT_CPU = CPUS[-1], CPUS[max(len(CPUS) - 2, 0)]
+# A scrape needs a core too. With only two, a paced client does better to share the lane's.
+PACED_CLIENT_CPU = CLIENT_CPU if len(CPUS) > 2 else LANE_CPU
 Driver = Callable[..., np.ndarray]
 Latencies = dict[str, np.ndarray]
 
@@ -50,10 +55,11 @@ class Rig:
         server = self._start(sys.executable, "-m", "benchmarks.empty_server", kind, *sizes)
         return f"127.0.0.1:{int(server.stdout.readline())}"
 
-    def client(self, mode: str, address: str, method: str, request: bytes) -> Driver:
+    def client(self, mode: str, address: str, method: str, request: bytes, cpus=CPUS) -> Driver:
         path = self._folder / "request"
         path.write_bytes(request)
         process = self._start(self._driver, mode, address, method, path)
+        os.sched_setaffinity(process.pid, cpus)
 
         def drive(count: int, period: float = 0.0) -> np.ndarray:
             print(count, period, file=process.stdin, flush=True)
@@ -90,16 +96,18 @@ def measure() -> tuple[Latencies, Latencies]:
     """Back-to-back and paced latencies, each with shape (rounds, trips)."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        daemon = stack.enter_context(spawn_daemon("--lane-directory", folder))
+        daemon = stack.enter_context(
+            spawn_daemon("--lane-directory", folder, "--lane-cpus", LANE_CPU)
+        )
         client, rig = stack.enter_context(relayd.Client(daemon.address)), Rig(stack, folder)
 
         def slot(rows: int, **options):
             return make_slot(*next(fading_slots(rows)), **options)[0]
 
-        def lane(rows: int, **options) -> Driver:
+        def lane(rows: int, cpu: int = CLIENT_CPU, **options) -> Driver:
             s = slot(rows, **options)
             data = s.header() + s.channel1.tobytes() + s.channel2.tobytes()
-            return rig.client("lane", client._offer_lane(rows, 4), "-", data)
+            return rig.client("lane", client._offer_lane(rows, 4), "-", data, {cpu})
 
         pair, carrier = pair_request(next(fading_slots(1))), encode_slot_request(slot(273))
         solve, stream = f"/{SERVICE}/Solve", f"/{SERVICE}/StreamSlots"
@@ -123,7 +131,10 @@ def measure() -> tuple[Latencies, Latencies]:
             drivers[f"empty {kind}, stream"] = rig.client(
                 "stream", address, "/Empty/Stream", carrier
             )
-        paced = {"lane, 3276 rows": lane(3276), "lane, one skipped row": lane(1, active=False)}
+        paced = {
+            "lane, 3276 rows": lane(3276, PACED_CLIENT_CPU),
+            "lane, one skipped row": lane(1, PACED_CLIENT_CPU, active=False),
+        }
         with _scraping(daemon):
             return (
                 _interleave(drivers, ROUNDS, TRIPS),

@@ -129,7 +129,9 @@ def test_every_option_and_limit(policy):
 def test_a_power_beyond_float32(noise, policy):
     quiet = {"noise_watts": [noise]}
     data = plain_slot(20, 4, "<c16", first=quiet, second=quiet)
-    response = pb.SolveSlotResponse.FromString(shortcut.answer_slot(data, policy.packed(), new_tally()))
+    response = pb.SolveSlotResponse.FromString(
+        shortcut.answer_slot(data, policy.packed(), new_tally())
+    )
     assert Status.OK in response.status
     assert slot_is_answered(data, policy)
 
