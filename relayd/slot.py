@@ -175,15 +175,14 @@ def empty_answer(slot: Slot) -> Answer:
 def to_solution(slot: Slot, answer: Answer, shape: tuple[int, ...]) -> Solution:
     """Give an answer the leading axes `shape` that its caller used."""
     status: Any
-    if shape:
-        status = answer.status.reshape(shape)
-        figures = answer.figures.reshape(FIGURE_COUNT, *shape)
-    else:
-        status = _STATUSES[answer.status.item()]
-        figures = answer.figures.reshape(FIGURE_COUNT)
+    status, matrices, figures, _ = answer
+    if len(shape) != 1:
+        status = status.reshape(shape) if shape else _STATUSES[status.item()]
+        matrices = matrices.reshape(shape + matrices.shape[1:])
+        figures = figures.reshape(FIGURE_COUNT, *shape)
     return Solution(
         status,
-        answer.matrices.reshape(shape + answer.matrices.shape[1:]),
+        matrices,
         figures[POWER],
         figures[GAP],
         figures[SINR1],

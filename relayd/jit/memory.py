@@ -19,6 +19,7 @@ from relayd.jit.llvm import (
     LANES,
     WIDTH,
     call,
+    inlined,
     primitive,
     shuffle,
     splat,
@@ -27,6 +28,7 @@ from relayd.jit.llvm import (
 
 _ELEMENTS = {types.float64: F64, types.float32: F32, types.int16: I16, types.uint8: I8}
 _SUFFIXES = {F64: "f64", F32: "f32", I16: "i16", I8: "i8"}
+_CACHE_LINE_BYTES, _MOST_PREFETCHED_BYTES = 64, 4096
 
 
 def _pointer(builder: Any, address: Any, pointee: Any) -> Any:
@@ -163,6 +165,22 @@ def store_tile(_typing: Any, dtype: Any, samples: Any, rows: Any, first: Any, pl
             builder.store(row, pointers[lane], align=1)
 
     return types.void(dtype, samples, rows, types.int64, planes), emit
+
+
+@primitive
+def _prefetch_line(_typing: Any, address: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        line, read, keep, data = _pointer(builder, values[0], I8), I32(0), I32(3), I32(1)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), line, read, keep, data)
+
+    return types.void(types.int64), emit
+
+
+@inlined
+def prefetch(address: int, size: int) -> None:
+    """Start fetching these bytes, or the first of them, into the cache. No address can fault."""
+    for offset in range(0, min(size, _MOST_PREFETCHED_BYTES), _CACHE_LINE_BYTES):
+        _prefetch_line(address + offset)
 
 
 @primitive

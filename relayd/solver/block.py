@@ -12,7 +12,7 @@ import numpy as np
 from relayd import slot
 from relayd.jit.decibels import to_db
 from relayd.jit.llvm import compiled, inlined
-from relayd.jit.memory import store
+from relayd.jit.memory import prefetch, store
 from relayd.jit.vectors import Lanes, Mask, any_lane, full, maximum, minimum, where
 from relayd.model import Status
 from relayd.solver.algebra import complex_zero, stretch
@@ -27,7 +27,7 @@ from relayd.solver.delivery import (
     predict,
 )
 from relayd.solver.effort import best_effort
-from relayd.solver.expansion import Canvas, measure, store_row, write_matrices
+from relayd.solver.expansion import Canvas, measure, sample_bytes, store_row, write_matrices
 from relayd.solver.job import Block, Job, Values, cell, has_flag, read_active, read_values
 from relayd.solver.optimum import Plan, least_power, prove_optimal
 from relayd.solver.problem import Problem, exact_sinrs, is_feasible, problem_for, with_targets_times
@@ -155,6 +155,17 @@ def _write_gains(context: Context, outcome: Outcome, served: Mask, address: int,
 
 
 @inlined
+def _prefetch(job: Job, block: Block) -> None:
+    """Fetch this block's matrices and the next one's channels while the arithmetic runs."""
+    buffers, (start, size) = job.buffers, block
+    matrix = job.antennas * job.antennas * sample_bytes(job.matrix_format)
+    channel = job.antennas * sample_bytes(job.channel_format)
+    prefetch(buffers.matrices + start * matrix, size * matrix)
+    prefetch(buffers.channel1 + (start + size) * channel, size * channel)
+    prefetch(buffers.channel2 + (start + size) * channel, size * channel)
+
+
+@inlined
 def solve_block(job: Job, block: Block, scratch: Scratch) -> None:
     values, valid = read_values(job, block)
     link, basis, finite = reduce_block(job, block, values, scratch)
@@ -164,6 +175,7 @@ def solve_block(job: Job, block: Block, scratch: Scratch) -> None:
     status = where(is_feasible(link), OK, full(INFEASIBLE))
     status = where(~active, SKIPPED, where(~(valid & finite), INVALID, status))
 
+    _prefetch(job, block)
     problem, limit = problem_for(link), values.max_power_watts / basis.watts
     plan, status = _plan(job, context, problem, status, limit)
     verdict = _deliver(job, context, problem, plan, status, limit)
