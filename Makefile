@@ -26,6 +26,7 @@ proto: $(VENV)/dev
 bench: $(VENV)/dev
 	$(BIN)/python -m benchmarks.kernel
 	$(BIN)/python -m benchmarks.latency $(PLOT)
+	$(BIN)/python -m benchmarks.scaling
 
 accuracy soak: $(VENV)/dev
 	$(BIN)/python -m benchmarks.$@

@@ -29,6 +29,7 @@ from relayd.wire.slot_request import encode_slot_request
 ROOT = Path(__file__).parents[1]
 ROUNDS, TRIPS = 100, 200
 PACED_ROUNDS, PACED_SLOTS, SLOT_SECONDS = 10, 2000, 500e-6
+FULL_CARRIER = "lane, 3276 rows, paced"
 CPUS = sorted(os.sched_getaffinity(0))
 LANE_CPU, CLIENT_CPU = CPUS[-1], CPUS[max(len(CPUS) - 2, 0)]
 # A scrape needs a core too. With only two, a paced client does better to share the lane's.
@@ -132,8 +133,10 @@ def measure() -> tuple[Latencies, Latencies]:
                 "stream", address, "/Empty/Stream", carrier
             )
         paced = {
-            "lane, 3276 rows": lane(3276, PACED_CLIENT_CPU),
-            "lane, one skipped row": lane(1, PACED_CLIENT_CPU, active=False),
+            FULL_CARRIER: lane(3276, PACED_CLIENT_CPU),
+            "lane, no work, paced": lane(1, PACED_CLIENT_CPU, active=False),
+            "stream, 273 rows, paced": drivers["stream, 273 rows"],
+            "empty threaded, stream, paced": drivers["empty threaded, stream"],
         }
         with _scraping(daemon):
             return (
@@ -158,9 +161,12 @@ def _report(trips: Latencies, paced: Latencies) -> None:
         at_most(f"{name} / {empty}: 99th percentile", tails[0] / tails[1], 1.5)
     at_least("stream / lane, 1 row", ratio("stream, 1 row", "lane, 1 row"), 50)
     at_least("stream / lane, 273 rows", ratio("stream, 273 rows", "lane, 273 rows"), 8)
-    working, idle = (100 * np.mean(seconds <= SLOT_SECONDS) for seconds in paced.values())
-    at_least("3276 rows on the lane every 500 us: % on time", working, 99)
-    figure("a lane that does no work: % on time", f"{idle:.4g}")
+
+    heading("With a slot due every 500 us: % on time")
+    on_time = {name: 100 * np.mean(seconds <= SLOT_SECONDS) for name, seconds in paced.items()}
+    at_least(FULL_CARRIER, on_time.pop(FULL_CARRIER), 99)
+    for name, share in on_time.items():
+        figure(name, f"{share:.4g}")
 
 
 def _plot(latencies: Latencies, path: str) -> None:
@@ -180,14 +186,22 @@ def _plot(latencies: Latencies, path: str) -> None:
     axes.figure.savefig(path, dpi=110)
 
 
+def _cpu_ticks() -> np.ndarray:
+    """The kernel's accounts of CPU time, of which the last is time stolen by a hypervisor."""
+    return np.array(Path("/proc/stat").read_text().split()[1:9], int)
+
+
 def main(plot: str | None = None) -> None:
     if subprocess.run("pkg-config --exists grpc++", shell=True, check=False).returncode:
         heading("Round trips are not measured: they need g++, pkg-config and libgrpc++-dev")
         return
+    before = _cpu_ticks()
     trips, paced = measure()
+    ticks = _cpu_ticks() - before
     _report(trips, paced)
+    heading(f"A hypervisor took {ticks[-1] / ticks.sum():.1%} of the CPU time during this run")
     if plot:
-        _plot(trips | {"lane, 3276 rows, paced": paced["lane, 3276 rows"]}, plot)
+        _plot(trips | {FULL_CARRIER: paced[FULL_CARRIER]}, plot)
 
 
 if __name__ == "__main__":
