@@ -53,6 +53,18 @@ def send_every_kind_of_row(solve):
     return np.concatenate([solution.status for solution in solutions])
 
 
+def wait_for_scrapes(prometheus, targets, more):
+    """Each target is scraped on its own schedule, so each is counted."""
+
+    def counts():
+        series = prometheus.query("count_over_time(relayd_ready[30m])")
+        scraped = {labels["instance"]: count for labels, count in series}
+        return np.array([scraped.get(target, 0) for target in targets])
+
+    goal = counts() + more
+    wait_until(lambda: np.all(counts() >= goal), "every target is scraped")
+
+
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, daemon):
     need_tool("prometheus")
@@ -68,15 +80,15 @@ def site(tmp_path_factory, daemon):
             run_prometheus(folder, "prometheus.yml", [{"targets": targets}])
         )
         # A rate needs a scrape from before the load.
-        wait_until(lambda: len(prometheus.query("relayd_ready")) == 2, "both are scraped")
+        wait_for_scrapes(prometheus, targets, 1)
         client = stack.enter_context(relayd.Client(address, timeout_seconds=PATIENCE))
         stream = stack.enter_context(client.stream())
         lane = stack.enter_context(client.lane(max_rows=273, max_antennas=4))
         statuses = np.concatenate([send_every_kind_of_row(t.solve) for t in (client, stream, lane)])
         with open_stub(address) as stub:
             refusal(stub.SolveSlot, slot_request(relay_noise_watts=[]))
-        last = f'relayd_requests_total{{instance="{targets[0]}", code="INVALID_ARGUMENT"}} > 0'
-        wait_until(lambda: prometheus.query(last), "the load is scraped")
+        # The first scrape from here may have begun during the load.
+        wait_for_scrapes(prometheus, targets, 2)
         yield Site(prometheus, *targets, statuses)
 
 

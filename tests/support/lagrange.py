@@ -77,4 +77,5 @@ def least_power(terminal1, terminal2, relay_noise):
         beaten, middle = np.where(trial < best, (middle, probe), (probe, middle))
         low, high = np.where(beaten < middle, beaten, low), np.where(beaten > middle, beaten, high)
         best = np.minimum(best, trial)
-    return (1 / best).astype(float)
+    with np.errstate(divide="ignore"):  # an infeasible row may give zero
+        return (1 / best).astype(float)
