@@ -95,7 +95,10 @@ def _arrange(variables: Variables, choices: Choices, suffix: str) -> Capture:
                 f"the {rows} rows, or for each subcarrier of a frame (--n-subcarriers)"
             )
         occupied = mask != 0
-    return Capture(h1, h2, occupied, n_subcarriers, axes, variables.warnings)
+    warnings = variables.warnings
+    if choices.h1 == choices.h2:
+        warnings += (f"--h1 and --h2 both name {choices.h1}, so the channels are the same",)
+    return Capture(h1, h2, occupied, n_subcarriers, axes, warnings)
 
 
 def _axes(variables: Variables, choices: Choices, n_subcarriers: int | None, suffix: str) -> Axes:

@@ -9,7 +9,11 @@ from relayd.captures.text import parse_complex, parse_real, tidy
 
 _MARKS: dict[Decimal, str] = {"point": ".", "comma": ","}
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
-_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+# A spreadsheet writes these in its own language.
+_TRUTH = {
+    **dict.fromkeys(("true", "yes", "wahr", "vrai", "verdadero", "vero"), 1.0),
+    **dict.fromkeys(("false", "no", "falsch", "faux", "falso"), 0.0),
+}
 _MARKED_NUMBER = re.compile(r"[\d.,]*[.,][\d.,]*(?:[eE][+-]?\d+)?")
 _MAY_BE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUP_GAP = re.compile(r"(?<=\d)['\u00a0\u2009\u202f\u2019](?=\d{3}(?!\d))")

@@ -24,6 +24,7 @@ class Columns(NamedTuple):
     h2: list[Antenna]
     occupied: int | None
     n_subcarriers: int | None
+    unused: list[int]
 
 
 def simplify(name: str) -> str:
@@ -36,16 +37,30 @@ def is_header(cells: Sequence[str], choices: Choices) -> bool:
     return all(any(_parse(cell, name) for cell in cells) for name in (choices.h1, choices.h2))
 
 
+def gain_columns(header: Sequence[str], choices: Choices) -> list[int]:
+    return [
+        column
+        for column, cell in enumerate(header)
+        if _parse(cell, choices.h1) or _parse(cell, choices.h2)
+    ]
+
+
 def find_columns(header: Sequence[str], choices: Choices) -> Columns:
     occupied = _single(header, choices.occupied or "occupied")
     if choices.occupied and occupied is None:
         raise ValueError(f"it has no column {choices.occupied!r}, which --occupied names")
-    return Columns(
-        _antennas(header, choices.h1),
-        _antennas(header, choices.h2),
-        occupied,
-        None if choices.n_subcarriers else _single(header, FRAME_LENGTH),
-    )
+    gains, frame_length = gain_columns(header, choices), _single(header, FRAME_LENGTH)
+    unused = [c for c in range(len(header)) if c not in (*gains, occupied, frame_length)]
+    h1, h2 = (_antennas(header, name, unused) for name in (choices.h1, choices.h2))
+    names = {simplify(choices.h1), simplify(choices.h2)}
+    stems = {re.sub(rf"_?({_PART})$", "", simplify(header[column])) for column in gains}
+    if unused and stems <= names and not choices.axes:
+        raise ValueError(
+            "its gains have no antenna numbers, so a line may be one antenna of a row. Give each "
+            f"antenna its own columns, such as {choices.h1}_0_re and {choices.h1}_1_re; or, if the "
+            "relay has one antenna, pass --axes rows,antennas"
+        )
+    return Columns(h1, h2, occupied, None if choices.n_subcarriers else frame_length, unused)
 
 
 def _parse(cell: str, variable: str) -> tuple[int, str] | None:
@@ -57,7 +72,7 @@ def _parse(cell: str, variable: str) -> tuple[int, str] | None:
     return int(match["index"] or match["late_index"] or 0), _PARTS.get(match["part"], "whole")
 
 
-def _antennas(header: Sequence[str], variable: str) -> list[Antenna]:
+def _antennas(header: Sequence[str], variable: str, unused: list[int]) -> list[Antenna]:
     found: dict[int, dict[str, int]] = {}
     for column, cell in enumerate(header):
         if parsed := _parse(cell, variable):
@@ -70,6 +85,14 @@ def _antennas(header: Sequence[str], variable: str) -> list[Antenna]:
             f"the columns of {variable} are for antennas {indices}, "
             "but must count from 0 or 1 without a gap"
         )
+    # A mistyped first or last antenna leaves no gap.
+    neighbour = rf"{re.escape(simplify(variable))}_\D*0*({indices[0] - 1}|{indices[-1] + 1})(?!\d)"
+    for column in unused:
+        if match := re.match(neighbour, simplify(header[column])):
+            raise ValueError(
+                f"the column {header[column].strip()!r} looks like antenna {match[1]} of "
+                f"{variable}, but is not named like {variable}_{match[1]}_re; rename or remove it"
+            )
     antennas = []
     for index in indices:
         parts = found[index]

@@ -14,6 +14,8 @@ ROWS = [
     "2.5,0.5,17.125,-4,-0.625,1.75,0.25,-2,1\n",
 ]
 CLEAN = HEADER + "".join(ROWS)
+NUMBERED = "".join(f"{number},{row}" for number, row in enumerate(ROWS))
+SWAPPED = HEADER.replace("h1", "h").replace("h2", "h1").replace("h_", "h2_")
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 H1 = np.array([[1.125 - 0.25j, 1234.5 + 2j], [-1.25 + 0.75j, 3 + 7j], [2.5 + 0.5j, 17.125 - 4j]])
 H2 = np.array([[0.5 - 3j, 1e-5 + 4j], [0.5 + 3.5j, 0.002 + 15j], [-0.625 + 1.75j, 0.25 - 2j]])
@@ -41,6 +43,16 @@ SAME = {
     "header case and spaces": HEADER.upper().replace("_", " ").replace(",", " , ") + "".join(ROWS),
     "part before antenna": CLEAN.replace("0_re", "real0").replace("1_im", "imag_1"),
     "title": "Channels h1 and h2, 3 May\nsep=,\n\n" + CLEAN,
+    "title that names columns": "Captured h1_0 and h2_0 in lab 3\n" + CLEAN,
+    "comment that names columns": "# columns: h1_0 and h2_0\n" + CLEAN,
+    "the same below the header": HEADER + "# columns: h1_0 and h2_0\n" + "".join(ROWS),
+    "merged group cells": "h1,,,,h2,,,,\n" + CLEAN,
+    "comment with a stray quote": HEADER + '# a 19" rack,"\n' + "".join(ROWS),
+    "German truth": GERMAN.replace(";1\n", ";WAHR\n").replace(";0\n", ";FALSCH\n"),
+    "summaries": "n," + HEADER + NUMBERED + "Max," + ROWS[0] + "Mittelwert," + ROWS[0],
+    "named rows": "name," + HEADER + "".join(f"point,{row}" for row in ROWS),
+    "joined numbered files": f"row,{HEADER}0,{ROWS[0]}row,{HEADER}0,{ROWS[1]}1,{ROWS[2]}",
+    "derived columns": "h1_1_abs,h1_p95," + HEADER + "".join(f"1,2,{row}" for row in ROWS),
     "empty rows": HEADER + "\n,,,,,,,,\n".join(ROWS) + "\n\n",
     "numpy.savetxt": "# " + CLEAN.replace(",", " "),
     "comment": HEADER + "# by hand\n" + "".join(ROWS),
@@ -104,6 +116,25 @@ def test_a_missing_value_is_nan(tmp_path, cell):
     assert np.isnan(capture.h1).tolist() == [[False, False], [True, False], [False, False]]
 
 
+def test_a_line_for_each_antenna_is_not_taken_for_a_relay_with_one(tmp_path):
+    text = "subcarrier,antenna,h1_re,h1_im,h2_re,h2_im\n0,0,1,2,3,4\n0,1,5,6,7,8\n"
+    with pytest.raises(ValueError, match=r"no antenna numbers.*--axes rows,antennas"):
+        read_text(tmp_path, text)
+    assert read_text(tmp_path, text, axes=("rows", "antennas")).h1.tolist() == [[1 + 2j], [5 + 6j]]
+
+
+@pytest.mark.parametrize(("label", "cause"), [("#3", "with #"), ("Moyenne", "'Moyenne'")])
+def test_a_line_that_could_be_a_row_is_not_left_out_in_silence(tmp_path, label, cause):
+    capture = read_text(tmp_path, f"n,{HEADER}{NUMBERED}# a remark\n{label},{ROWS[0]}")
+    assert len(capture.h1) == 3
+    assert capture.warnings == (f"line 6 is left out: it begins {cause}",)
+
+
+def test_one_name_for_both_channels_gets_a_warning(tmp_path):
+    (warning,) = read_text(tmp_path, CLEAN, h1="h2").warnings
+    assert "both name h2" in warning
+
+
 def test_lines_that_are_left_out_are_named_but_not_without_end(tmp_path):
     warnings = read_text(tmp_path, CLEAN + ",,,,,,,,\n" * 25).warnings
     assert warnings[0] == "line 5 is left out: all its cells are empty"
@@ -130,6 +161,11 @@ def test_a_fraction_or_thousands_is_never_guessed(tmp_path, cells, point, comma)
         (HEADER + "1,2\n", "no row can be read; line 2"),
         (CLEAN.replace("h1_1_re", "h1_0_re"), "two columns are both 'h1_0_re'"),
         (CLEAN.replace("h1_1_im", "h1_1_phase"), "antenna 1 of h1 needs"),
+        (CLEAN.replace("_1_re", "_1_re (V)").replace("_1_im", "_1_im (V)"), "like antenna 1 of h1"),
+        (CLEAN.replace("_0_", "_0_x"), r"'h1_0_xre' looks like antenna 0 of h1"),
+        (CLEAN + SWAPPED + ROWS[0], "line 5 is a second header, with other columns than line 1"),
+        ("# " + CLEAN + "# " + SWAPPED + ROWS[0], "line 5 is a second header"),
+        (f"row,{HEADER}{NUMBERED}row,{SWAPPED}0,{ROWS[0]}", "line 5 is a second header"),
         (CLEAN.replace("h1_1", "h1_2"), r"antennas \[0, 2\]"),
         (CLEAN.replace("h2_1", "x_1"), r"h1 has shape \(3, 2\) but h2 has \(3, 1\)"),
         (CLEAN.replace("-1.25", '"-1.25'), "line 3: .*stray quote"),
