@@ -137,6 +137,10 @@ def make_slot(
     return slot, shape
 
 
+# Python names the function when it rejects a keyword, and users know this one as `solve`.
+make_slot.__qualname__ = "solve"
+
+
 def default_matrix_format(channel_format: Format) -> Format:
     return Format.CF32 if channel_format is Format.CF32 else Format.CF64
 

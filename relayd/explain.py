@@ -53,11 +53,15 @@ def explain(
             )
         case Status.OVER_POWER_LIMIT:
             return (
-                f"the targets need {power:.6g} W, which is more than max_power_watts; "
+                f"the targets need {power:.6g} W, which is more than max_power_watts "
+                "(the request's, or a daemon's own); "
                 "raise the limit, lower the targets or ask for best_effort"
             )
         case Status.OVER_SLOT_LIMIT:
-            return f"the row needs {power:.6g} W, which does not fit within max_slot_power_watts"
+            return (
+                f"the row needs {power:.6g} W, which does not fit within max_slot_power_watts "
+                "(the request's, or a daemon's own)"
+            )
         case Status.BEST_EFFORT:
             return (
                 "the targets cannot be met within the power limit; "

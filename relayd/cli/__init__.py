@@ -45,7 +45,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, MissingExtraError) as error:
-        print(f"relayd {arguments.command}: {error}", file=sys.stderr)
+        print(f"relayd {arguments.command}: {_describe(error)}", file=sys.stderr)
         return 1 if isinstance(error, OSError) else BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)

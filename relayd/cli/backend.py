@@ -14,6 +14,8 @@ Solve = Callable[..., Solution]
 @contextmanager
 def chosen_solver(arguments: argparse.Namespace) -> Iterator[Solve]:
     if arguments.daemon is None:
+        if any(value for name, value in vars(arguments).items() if name.startswith("tls_")):
+            raise ValueError("the --tls flags need --daemon")
         yield relayd.solve
     else:
         with connect(arguments) as client:

@@ -22,6 +22,7 @@ from relayd.wire.limits import MAX_ROWS
 _DISTINCT_SLOTS = 8
 _WARM_UP_SLOTS, _WARM_UP_PERIOD_SECONDS = 16, 0.005
 _MAX_SLOTS = 10**7
+_NO_LANE = (StatusCode.FAILED_PRECONDITION, StatusCode.UNAVAILABLE, StatusCode.RESOURCE_EXHAUSTED)
 _PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p999": 99.9, "max": 100}
 
 
@@ -56,8 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
             try:
                 results.append(_measure(client, name, arguments))
             except DaemonError as error:
-                absent = error.code in (StatusCode.FAILED_PRECONDITION, StatusCode.UNAVAILABLE)
-                if arguments.transport or name != "lane" or not absent:
+                if arguments.transport or name != "lane" or error.code not in _NO_LANE:
                     raise
                 print(f"relayd bench: skipping the lane: {error}", file=sys.stderr)
     if arguments.json:

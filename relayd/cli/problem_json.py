@@ -81,6 +81,9 @@ def _channel(value: Any) -> list[complex]:
 
 
 def _gain(value: Any) -> complex:
+    # As protobuf writes a gain in JSON, where a part that is zero is left out.
+    if isinstance(value, dict) and value.keys() <= {"re", "im"}:
+        value = [value.get("re", 0), value.get("im", 0)]
     if isinstance(value, list) and len(value) == 2:
         return complex(*(parse_real(_text(part)) for part in value))
     if isinstance(value, list | dict):

@@ -21,7 +21,7 @@ from relayd.cli.quantities import parse_count
 from relayd.cli.replay_summary import summarise
 from relayd.cli.settings import Settings, add_settings, collect_settings, flag_type
 from relayd.extras import require
-from relayd.model import Solution
+from relayd.model import Solution, Status
 
 # Well inside what any daemon accepts in one request.
 _CHUNK_ROWS = 8192
@@ -82,6 +82,12 @@ def run(arguments: argparse.Namespace) -> int:
     slots = _slots(capture, settings, remote=arguments.daemon is not None)
     with chosen_solver(arguments) as solve, progress("solving") as report:
         solution = _solve_all(solve, capture, settings, slots, report)
+    if np.any(solution.status == Status.OVER_SLOT_LIMIT) and slots[0].stop != capture.n_subcarriers:
+        print(
+            f"relayd replay: the daemon's max_slot_power_watts was applied to {slots[0].stop} rows "
+            "at a time, not to frames; pass --n-subcarriers and --max-slot-power-watts",
+            file=sys.stderr,
+        )
     if arguments.output:
         with progress("writing") as report:
             write_results(arguments.output, solution, report)

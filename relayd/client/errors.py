@@ -1,11 +1,14 @@
 """How a call to a daemon fails."""
 
 import math
+import re
 import threading
 from numbers import Real
 from typing import Any
 
 import grpc
+
+_HUNG_UP = re.compile(r"failed to connect.*(Socket closed|reset by peer|Broken pipe)")
 
 
 class DaemonError(OSError):
@@ -27,6 +30,9 @@ def failure(address: str, code: grpc.StatusCode, details: str | None) -> Excepti
     """The exception for a call that ended with `code`. A bad call is a ValueError, as locally."""
     if code is grpc.StatusCode.INVALID_ARGUMENT:
         return ValueError(details)
+    # A failed handshake looks like this from either side of a TLS mismatch.
+    if code is grpc.StatusCode.UNAVAILABLE and _HUNG_UP.search(details or ""):
+        details = f"{details}; if it uses TLS, check tls_ca, tls_cert and tls_key"
     return DaemonError(code, f"the daemon at {address}: {code.name}: {details}")
 
 

@@ -37,8 +37,6 @@ class Lanes:
         self._lock = threading.Lock()
         self._taken: dict[int, tuple[threading.Thread, list[socket.socket]]] = {}
         self._serve: Callable[..., None] | None = None
-        if unknown := set(settings.lane_cpus or ()) - set(range(os.cpu_count() or 0)):
-            raise OSError(f"lane_cpus names CPU {min(unknown)}, which this host does not have")
         if directory := settings.lane_directory:
             try:
                 directory.mkdir(_DIRECTORY_MODE, exist_ok=True)

@@ -3,6 +3,7 @@
 # `setting` returns a dataclass field, which ruff cannot see.
 # ruff: noqa: RUF009
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -93,6 +94,8 @@ class Settings:
             raise ValueError("tls_client_ca needs tls_cert and tls_key")
         if self.lane_cpus and not self.lane_directory:
             raise ValueError("lane_cpus needs lane_directory")
+        if unknown := set(self.lane_cpus or ()) - set(range(os.cpu_count() or 0)):
+            raise ValueError(f"lane_cpus names CPU {min(unknown)}, which this host does not have")
         for address in self.listen:
             is_chosen = not isinstance(address, TcpAddress) or address.port != 0
             if is_chosen and [*self.listen, self.metrics_listen].count(address) > 1:

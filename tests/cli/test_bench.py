@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
+import relayd
 from relayd.server.spawn import spawn_daemon
 from relayd.v1 import beamforming_pb2_grpc
 from tests.support.commands import run_relayd
@@ -41,6 +42,18 @@ def test_the_table_skips_a_lane_that_is_off_unless_it_is_asked_for(daemon):
     outcome = run_relayd("bench", "--daemon", daemon.address, "--transport", "lane")
     assert outcome.code == 1
     assert "lane_directory" in outcome.err
+
+
+def test_other_results_are_kept_when_every_lane_is_taken():
+    with (
+        tempfile.TemporaryDirectory() as directory,
+        spawn_daemon("--lane-directory", directory, "--max-lanes", 1) as daemon,
+        relayd.Client(daemon.address) as client,
+        client.lane(max_rows=1, max_antennas=1),
+    ):
+        outcome = run_relayd("bench", "--daemon", daemon.address, *QUICK, "--json")
+    assert len(json.loads(outcome.out)["results"]) == 3
+    assert "max_lanes" in outcome.err
 
 
 def test_an_overload_is_dropped_and_counted_as_missed(daemon):

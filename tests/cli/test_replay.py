@@ -109,8 +109,11 @@ def test_a_slot_is_a_frame_for_the_flag_and_for_a_daemons_own_limit(tmp_path, ca
     assert all(0.85 < watts <= 1 for watts in sent.sum(axis=1))
     with spawn_daemon("--max-slot-power-watts", 1) as limited:
         remote, _ = replay(capture, tmp_path, "--daemon", limited.address)
+        unframed = save_npz(tmp_path, h1=H1, h2=H2)
+        whole = "replay", unframed, *FLAGS, "--daemon", limited.address
+        assert "120 rows at a time, not to frames" in run_relayd(*whole).err
+        assert "not to frames" not in run_relayd(*whole, "--n-subcarriers", 30).err
     np.testing.assert_array_equal(remote["status"], results["status"])
-    unframed = save_npz(tmp_path, h1=H1, h2=H2)
     code, _, err = run_relayd("replay", unframed, *FLAGS, "--max-slot-power-watts", 1)
     assert (code, "--n-subcarriers" in err) == (2, True)
 

@@ -70,6 +70,17 @@ def test_json_from_a_file_or_a_pipe_equals_flags(tmp_path, monkeypatch, encoding
     assert solved(tmp_path / "p.json") == solved("-") == solved(*FLAGS)
 
 
+def test_gains_may_be_written_as_for_the_rpc(tmp_path):
+    first = {"channel": [{"re": 1, "im": 2}, {"im": -1}, {"re": 3}], **SHARED}
+    (tmp_path / "p.json").write_text(json.dumps({**PROBLEM, "terminal1": first}))
+    assert solved(tmp_path / "p.json") == solved(*FLAGS)
+
+
+def test_a_missing_file_is_named_plainly():
+    outcome = run_relayd("solve", "absent.json")
+    assert outcome.err == "relayd solve: absent.json: No such file or directory\n"
+
+
 def test_flags_override_the_file(tmp_path):
     (tmp_path / "p.json").write_text(json.dumps({**PROBLEM, "max_power_watts": "1nW"}))
     assert solved(tmp_path / "p.json", code=3)["status"] == "OVER_POWER_LIMIT"
@@ -124,6 +135,7 @@ def test_every_argument_of_the_library_has_a_flag():
         ([*FLAGS, "--noise-watts", -90], "for decibels write -90dBm"),
         ([*FLAGS, "--noise-watts", 0], "noise_watts must be positive"),
         ([*FLAGS, "--h1", "1,2"], "2 antennas but"),
+        ([*FLAGS, "--tls-ca", "ca.pem"], "need --daemon"),
         ([*FLAGS, "--best-effort"], "needs max_power_watts"),
         ([*FLAGS, "--iterations", 1.5], "not a whole number"),
         ([*FLAGS, "--channel-scale", 1, "--h1", "1,2,0.5"], "16-bit integers, not 0.5"),

@@ -118,7 +118,11 @@ def test_the_largest_promised_slots_fit(client, rows, antennas):
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [(("--lane-cpus", "0"), "needs lane_directory"), (("--lane-cpus", "0-3"), "CPU numbers")],
+    [
+        (("--lane-cpus", "0"), "needs lane_directory"),
+        (("--lane-cpus", "0-3"), "CPU numbers"),
+        (("--lane-directory", ".", "--lane-cpus", "0,1000"), "names CPU 1000"),
+    ],
 )
 def test_bad_settings(flags, message):
     outcome = run_relayd("serve", "--check", *flags)

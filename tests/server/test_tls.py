@@ -44,7 +44,8 @@ def test_tls_is_renewed_on_every_port_and_a_broken_renewal_keeps_the_old_files(t
     flags = "--tls-cert", cert, "--tls-key", key, "--listen", "127.0.0.1:0,127.0.0.1:0"
     with spawn_daemon(*flags) as daemon, connect(daemon.address, old_ca).stream() as stream:
         assert daemon.scrape()[EXPIRY] == first_expiry.timestamp()
-        assert not is_served(relayd.Client(daemon.address))
+        with pytest.raises(relayd.DaemonError, match="if it uses TLS"):
+            relayd.Client(daemon.address, timeout_seconds=PATIENCE).solve(*PROBLEM)
         assert not is_served(connect(daemon.address, new_ca))
         assert not is_served(connect(daemon.address, old_ca, name="other.test"))
 

@@ -121,3 +121,9 @@ def test_antenna_count_is_limited(antennas):
     terminal = replace(GOOD, channel=np.ones(antennas))
     with pytest.raises(ValueError, match="must be 1 to 64"):
         relayd.solve(terminal, terminal, 1)
+
+
+def test_an_unknown_keyword_is_blamed_on_solve():
+    terminal = relayd.Terminal([1, 2], 10, 1, 10)
+    with pytest.raises(TypeError, match=r"^solve\(\) .* 'max_power'"):
+        relayd.solve(terminal, terminal, 1, max_power=3)
