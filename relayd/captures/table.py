@@ -53,9 +53,8 @@ def _read_rows(
         line, cells, is_comment = record
         on_progress(line / lines)
         if is_comment:
-            if not _repeats_header(record, table, choices) and table.looks_like_a_row(
-                cells, choices
-            ):
+            repeated = _repeats_header(record, table, choices)
+            if not repeated and table.looks_like_a_row(cells, choices):
                 warnings.append(f"line {line} is left out: it begins with #")
             continue
         first = next((cell for cell in cells if cell.strip()), None)
@@ -71,7 +70,6 @@ def _read_rows(
             continue
         try:
             values.extend(_read_row(cells, table.header, columns, reader))
-            numbered = numbered and is_number(cells[0].replace(",", "."))
         except AmbiguousNumberError as error:
             raise ValueError(f"line {line}: {error}") from None
         except ValueError as error:
@@ -80,10 +78,11 @@ def _read_rows(
             # Units below the header, or a remark on a line of its own.
             if (not values or len(cells) == 1) and not any(map(is_data, cells)):
                 warnings.append(f"line {line} is left out: it holds no numbers")
-            else:
-                values.extend(invalid)
-                unreadable += 1
-                warnings.append(f"line {line} is INVALID: {error}")
+                continue
+            values.extend(invalid)
+            unreadable += 1
+            warnings.append(f"line {line} is INVALID: {error}")
+        numbered = numbered and is_number(cells[0].replace(",", "."))
     if len(values) == unreadable * len(invalid):
         raise ValueError(f"no row can be read; {warnings[0]}" if warnings else "it has no rows")
     if len(warnings) > _MAX_WARNINGS:

@@ -130,6 +130,11 @@ def test_a_line_that_could_be_a_row_is_not_left_out_in_silence(tmp_path, label, 
     assert capture.warnings == (f"line 6 is left out: it begins {cause}",)
 
 
+def test_a_bad_first_row_does_not_make_named_rows_look_like_summaries(tmp_path):
+    capture = read_text(tmp_path, f"name,{HEADER}north,1,2\nsouth,{ROWS[1]}east,{ROWS[2]}")
+    np.testing.assert_array_equal(capture.h1[1:], H1[1:])
+
+
 def test_one_name_for_both_channels_gets_a_warning(tmp_path):
     (warning,) = read_text(tmp_path, CLEAN, h1="h2").warnings
     assert "both name h2" in warning
