@@ -99,6 +99,7 @@ _pack_header = struct.Struct(f"<5Ii2I{COLUMN_COUNT + 1}d").pack
 
 # A slot that holds these leaves the choice to its Policy.
 UNSET_METHOD = 0
+LAST_METHOD = max(Method).value
 UNSET_ITERATIONS = -1
 
 NO_ROW_VALUES = np.empty((COLUMN_COUNT, 0))

@@ -25,14 +25,13 @@ from relayd.lane import layout
 from relayd.lane.layout import ASLEEP, REFUSAL, REQUEST, RESPONSE, Layout
 from relayd.lane.seat import SEAT
 from relayd.lane.waiting import FOREVER, sleep_on, spin_while
-from relayd.slot import HEADER, HEADER_WORDS, POLICY, Method, Policy
+from relayd.slot import HEADER, HEADER_WORDS, POLICY, Policy
 from relayd.solver.job import CF32, CF64, CI16, Q15
 from relayd.solver.kernel import KERNEL
 from relayd.solver.statistics import observe_duration
 from relayd.tally import Tally
 
 _HEADER_BYTES = HEADER.itemsize
-_LAST_METHOD = max(Method).value
 
 
 class Private(NamedTuple):
@@ -58,7 +57,7 @@ def _check(header: Any, lane: Layout) -> int:
         return layout.BAD_FORMAT
     if header.matrix_format == CI16 or header.matrix_format > Q15:
         return layout.BAD_FORMAT
-    if header.method > _LAST_METHOD:
+    if header.method > slot.LAST_METHOD:
         return layout.BAD_METHOD
     if not slot.UNSET_ITERATIONS <= header.iterations <= slot.MAX_ITERATIONS:
         return layout.BAD_ITERATIONS

@@ -6,12 +6,11 @@ from relayd import slot
 from relayd.jit.llvm import compiled
 from relayd.jit.memory import record_at
 from relayd.shortcut.fields import Span, length, take_varint
-from relayd.slot import HEADER, Method
+from relayd.slot import HEADER
 from relayd.solver.job import CF32, CF64, CI16, Q15
 
 # The default of a required value. The kernel refuses it.
 MISSING = np.nan
-_LAST_METHOD = max(Method).value
 _ROBUST_METHOD_SCALE = 2
 
 
@@ -36,7 +35,7 @@ def read_options(options: Span, header_address: int) -> bool:
     )
     return (
         length(rest) == 0
-        and method <= _LAST_METHOD
+        and method <= slot.LAST_METHOD
         and iterations <= slot.MAX_ITERATIONS
         and robust_method <= _ROBUST_METHOD_SCALE
         and CF32 <= matrix_format <= Q15
