@@ -19,9 +19,9 @@ import numpy as np
 import relayd
 from benchmarks.empty_server import KINDS
 from benchmarks.report import at_least, at_most, figure, heading
-from relayd.arguments import make_slot
-from relayd.bench.transports import pair_request
-from relayd.server.spawn import SpawnedDaemon, spawn_daemon
+from relayd.load.transports import pair_request
+from relayd.model.arguments import make_slot
+from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
 from relayd.study.channels import fading_slots
 from relayd.wire import SERVICE
 from relayd.wire.slot_request import encode_slot_request

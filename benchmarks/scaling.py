@@ -8,8 +8,8 @@ import grpc
 import numpy as np
 
 from benchmarks.report import figure, heading
-from relayd.arguments import make_slot
-from relayd.server.spawn import SpawnedDaemon, spawn_daemon
+from relayd.model.arguments import make_slot
+from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
 from relayd.study.channels import fading_slots
 from relayd.wire import SERVICE
 from relayd.wire.limits import MAX_ROWS

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import grpc
 import numpy as np
 
-from relayd.arguments import make_slot
-from relayd.server.spawn import SpawnedDaemon, spawn_daemon
+from relayd.model.arguments import make_slot
+from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
 from relayd.study.channels import fading_slots, family
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE

@@ -1,7 +1,7 @@
 import pytest
 
 import relayd
-from relayd.server.spawn import spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
 
 
 @pytest.fixture(scope="session")

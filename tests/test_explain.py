@@ -6,7 +6,7 @@ import pytest
 
 import relayd
 from relayd import Status, Terminal
-from relayd.explain import explain
+from relayd.model.explain import explain
 
 # The relay hears these at 10·25/2 = 20.97 dB and 10·4/2 = 13.01 dB.
 FIRST, SECOND = Terminal([3, 4j], 10, 1, 10), Terminal([2j, 0], 10, 1, 10)

@@ -7,11 +7,11 @@ import pytest
 from numba import njit
 
 from relayd import Status, shortcut
+from relayd.model.slot import Policy
+from relayd.model.tally import new_tally
 from relayd.shortcut.pairs import pair_response_size
 from relayd.shortcut.slots import MAX_PLAIN_ROWS, slot_response_size
-from relayd.slot import Policy
 from relayd.solver import solve_slot
-from relayd.tally import new_tally
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.pair import decode_pair_request, encode_pair_response
 from relayd.wire.slot_request import decode_slot_request

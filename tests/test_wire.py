@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from relayd import Status, Terminal
-from relayd.arguments import make_slot
 from relayd.client.responses import read_solution
-from relayd.slot import MATRIX_SCALE, POWER, Policy, empty_answer
+from relayd.model.arguments import make_slot
+from relayd.model.slot import MATRIX_SCALE, POWER, Policy, empty_answer
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.limits import check_response_size
 from relayd.wire.slot_response import encode_slot_response

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relayd.captures.source import Axes
-from relayd.slot import MAX_ANTENNAS
+from relayd.model.slot import MAX_ANTENNAS
 
 Shape = tuple[int, ...]
 

@@ -20,7 +20,7 @@ from relayd.captures.source import (
     check_size,
 )
 from relayd.captures.table import read_csv
-from relayd.slot import MAX_ANTENNAS
+from relayd.model.slot import MAX_ANTENNAS
 
 _CSV_SUFFIXES = (".csv", ".tsv", ".txt")
 _MATRIX_ENTRY_BYTES = 16

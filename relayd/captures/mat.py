@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from relayd.captures.extras import require
 from relayd.captures.source import Choices, Variables, check_size, pick_variables
-from relayd.extras import require
 
 _HDF5_VERSION = 2
 _SINGLE_BYTES, _DOUBLE_BYTES = 8, 16

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relayd.captures.atomic import check_destination, replacing
+from relayd.captures.extras import require
 from relayd.captures.source import OnProgress
-from relayd.extras import require
 from relayd.model import Solution, Status
 
 _CELLS_AT_ONCE = 2**16

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from relayd import __version__
-from relayd.extras import MissingExtraError
+from relayd.captures.extras import MissingExtraError
 
 COMMANDS = {
     "serve": "run the daemon",

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from grpc import StatusCode
 
-from relayd.arguments import check_antennas
-from relayd.bench.pacing import Run, run_paced
-from relayd.bench.transports import TRANSPORTS
 from relayd.cli.connection import add_connection_arguments, connect
 from relayd.client import Client, DaemonError
+from relayd.load.pacing import Run, run_paced
+from relayd.load.transports import TRANSPORTS
+from relayd.model.arguments import check_antennas
 from relayd.study.channels import fading_slots
 from relayd.wire.limits import MAX_ROWS
 

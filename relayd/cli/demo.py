@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from relayd.client import Client
 from relayd.model import Solution, Status
-from relayd.server.spawn import spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
 from relayd.study.channels import fading_slots
 from relayd.study.sinr import COMPLEX64_TOLERANCE_DB, sinrs_db
 

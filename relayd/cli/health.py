@@ -4,9 +4,9 @@ import argparse
 import os
 
 from relayd.cli.connection import add_connection_arguments, connect
-from relayd.server.addresses import TcpAddress, UnixAddress
-from relayd.server.configuration import load_values
-from relayd.server.settings import Settings
+from relayd.server.config.addresses import TcpAddress, UnixAddress
+from relayd.server.config.settings import Settings
+from relayd.server.config.sources import load_values
 
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from relayd.captures.text import decode, parse_complex, parse_real
+from relayd.cli.problem_flags import RELAY_SETTINGS, TERMINAL_SETTINGS, TERMINALS, Setting
 from relayd.cli.quantities import parse_channel
-from relayd.cli.settings import RELAY_SETTINGS, TERMINAL_SETTINGS, TERMINALS, Setting
 
 _MAX_BYTES = 2**20
 

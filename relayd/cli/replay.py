@@ -12,15 +12,15 @@ import numpy as np
 from relayd.captures.atomic import check_destination
 from relayd.captures.axes import parse_axes
 from relayd.captures.capture import Capture, read_capture
+from relayd.captures.extras import require
 from relayd.captures.results import check_results_path, named_arrays, write_results
 from relayd.captures.source import Choices, OnProgress
 from relayd.cli.backend import Solve, chosen_solver
 from relayd.cli.connection import add_connection_arguments
+from relayd.cli.problem_flags import Settings, add_settings, collect_settings, flag_type
 from relayd.cli.progress import progress
 from relayd.cli.quantities import parse_count
 from relayd.cli.replay_summary import summarise
-from relayd.cli.settings import Settings, add_settings, collect_settings, flag_type
-from relayd.extras import require
 from relayd.model import Solution, Status
 
 # Well inside what any daemon accepts in one request.

@@ -6,9 +6,9 @@ import signal
 from queue import SimpleQueue
 from typing import Any
 
-from relayd.server.configuration import add_setting_flags, as_toml, load_settings
-from relayd.server.logs import log, logging_to_stderr
-from relayd.server.settings import Settings
+from relayd.server.config.settings import Settings
+from relayd.server.config.sources import add_setting_flags, as_toml, load_settings
+from relayd.server.telemetry.logs import log, logging_to_stderr
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check(settings: Settings) -> int:
     if settings.tls_files:
-        from relayd.server.tls import ServerCertificate
+        from relayd.server.rpc.tls import ServerCertificate
 
         ServerCertificate(settings.tls_files)
     print(as_toml(settings))

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from relayd.captures.results import named_arrays
 from relayd.cli.backend import chosen_solver
 from relayd.cli.connection import add_connection_arguments
+from relayd.cli.problem_flags import add_settings, collect_settings, flag_type
 from relayd.cli.problem_json import read_problem
 from relayd.cli.quantities import format_watts, parse_channel
-from relayd.cli.settings import add_settings, collect_settings, flag_type
-from relayd.explain import explain
 from relayd.model import Solution, Status
+from relayd.model.explain import explain
 
 TARGETS_NOT_MET = 3
 

@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 
 from relayd.captures.atomic import check_destination, replacing
+from relayd.captures.extras import require
+from relayd.cli.problem_flags import flag_type
 from relayd.cli.progress import progress
 from relayd.cli.quantities import parse_count
-from relayd.cli.settings import flag_type
-from relayd.extras import require
 from relayd.study.imperfect import imperfect_csi
 from relayd.study.perfect import perfect_csi
 from relayd.study.tables import tabulate

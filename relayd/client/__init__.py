@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Self, Unpack
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from numpy.typing import ArrayLike
 
-from relayd.arguments import Options, make_slot
-from relayd.certificates import TlsFiles
 from relayd.client.errors import DaemonError, check_timeout
 from relayd.client.link import Connector, Link
 from relayd.client.responses import empty_solution, parse_response, read_solution
 from relayd.client.stream import Stream
 from relayd.model import Solution, Terminal
+from relayd.model.arguments import Options, make_slot
 from relayd.v1.beamforming_pb2 import OpenLaneRequest
 from relayd.v1.beamforming_pb2_grpc import BeamformingServiceStub
 from relayd.wire import DEFAULT_ADDRESS, DEFAULT_TIMEOUT_SECONDS, SERVICE
+from relayd.wire.certificates import TlsFiles
 from relayd.wire.slot_request import encode_slot_request
 
 if TYPE_CHECKING:

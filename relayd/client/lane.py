@@ -10,13 +10,13 @@ import numpy as np
 from grpc import StatusCode
 from numpy.typing import ArrayLike, NDArray
 
-from relayd.arguments import Options, make_slot
 from relayd.client.errors import check_timeout, failure
 from relayd.lane.exchange import GONE, LATE, exchange
 from relayd.lane.layout import HEADER_OFFSET, SHARED_FIGURES, read_layout
 from relayd.lane.region import map_region
 from relayd.model import Solution, Terminal
-from relayd.slot import (
+from relayd.model.arguments import Options, make_slot
+from relayd.model.slot import (
     COLUMN_COUNT,
     HAS_ACTIVE,
     Answer,

@@ -8,9 +8,9 @@ from typing import TypeVar
 
 import grpc
 
-from relayd.certificates import TlsFiles
 from relayd.client.errors import DaemonError, failure
 from relayd.wire import SERVICE
+from relayd.wire.certificates import TlsFiles
 from relayd.wire.limits import MAX_RESPONSE_BYTES
 
 _Result = TypeVar("_Result")

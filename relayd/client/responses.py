@@ -3,10 +3,10 @@
 import grpc
 from google.protobuf.message import DecodeError
 
-from relayd.arguments import Shape
 from relayd.client.errors import failure
 from relayd.model import Solution
-from relayd.slot import Slot, empty_answer, to_solution
+from relayd.model.arguments import Shape
+from relayd.model.slot import Slot, empty_answer, to_solution
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.slot_response import decode_slot_response
 

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, Self, Unpack
 import grpc
 from numpy.typing import ArrayLike
 
-from relayd.arguments import Options, Shape, make_slot
 from relayd.client.errors import check_timeout, failure
 from relayd.client.link import Link
 from relayd.client.responses import empty_solution, parse_response, read_solution
 from relayd.model import Solution, Terminal
-from relayd.slot import Slot
+from relayd.model.arguments import Options, Shape, make_slot
+from relayd.model.slot import Slot
 from relayd.wire import SERVICE, VERSION_HEADER
 from relayd.wire.slot_request import encode_slot_request
 

@@ -29,8 +29,8 @@ from relayd.jit.llvm import CPU_FEATURES
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _COMPILED_SOURCES = (
-    *("jit/*.py", "solver/*.py", "shortcut/*.py", "lane/*.py"),
-    *("model.py", "slot.py", "tally.py"),
+    *("jit/*.py", "solver/**/*.py", "shortcut/*.py", "lane/*.py"),
+    *("wire/*.py", "model/*.py"),
 )
 _PREFIX = "kernels-"
 _UNUSED_SECONDS = 30 * 24 * 3600

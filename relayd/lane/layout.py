@@ -3,7 +3,7 @@
 import struct
 from typing import NamedTuple
 
-from relayd.slot import COLUMN_COUNT, GAINS_BYTES, MARGIN, SAMPLE_BYTES, Format
+from relayd.model.slot import COLUMN_COUNT, GAINS_BYTES, MARGIN, SAMPLE_BYTES, Format
 
 MAGIC = b"RLAN"
 VERSION = 1
@@ -19,7 +19,7 @@ _ALIGNMENT = 64
 SHARED_FIGURES = MARGIN
 SEQUENCE_MASK = 2**32 - 1
 
-# Refusals of a header, beside those of relayd.slot.
+# Refusals of a header, beside those of relayd.model.slot.
 BAD_ROWS, BAD_ANTENNAS, BAD_FORMAT, BAD_METHOD, BAD_ITERATIONS, BAD_FLAGS = range(3, 9)
 
 _DESCRIPTOR = struct.Struct("<4s3I9Q")

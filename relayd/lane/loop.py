@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit, typeof
 
-from relayd import slot
 from relayd.jit.atomics import (
     compiler_fence,
     load_acquire,
@@ -25,11 +24,12 @@ from relayd.lane import layout
 from relayd.lane.layout import ASLEEP, REFUSAL, REQUEST, RESPONSE, Layout
 from relayd.lane.seat import SEAT
 from relayd.lane.waiting import FOREVER, sleep_on, spin_while
-from relayd.slot import HEADER, HEADER_WORDS, POLICY, Policy
-from relayd.solver.job import CF32, CF64, CI16, Q15
-from relayd.solver.kernel import KERNEL
-from relayd.solver.statistics import observe_duration
-from relayd.tally import Tally
+from relayd.model import slot
+from relayd.model.slot import HEADER, HEADER_WORDS, POLICY, Policy
+from relayd.model.tally import Tally
+from relayd.solver.slots.inputs import CF32, CF64, CI16, Q15
+from relayd.solver.slots.kernel import KERNEL
+from relayd.solver.slots.statistics import observe_duration
 
 _HEADER_BYTES = HEADER.itemsize
 

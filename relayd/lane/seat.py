@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from relayd.tally import DURATION_BOUNDS_SECONDS, histogram_dtype
+from relayd.model.tally import DURATION_BOUNDS_SECONDS, histogram_dtype
 
 SEAT = np.dtype(
     [

@@ -8,21 +8,21 @@ from queue import Empty, SimpleQueue
 import grpc
 
 from relayd import __version__
-from relayd.server.addresses import TcpAddress
-from relayd.server.admission import Router
-from relayd.server.counters import Tallies
-from relayd.server.health import HealthService
+from relayd.server.config.addresses import TcpAddress
+from relayd.server.config.settings import Settings
 from relayd.server.lanes import Lanes
-from relayd.server.listeners import bind, naming_failure
-from relayd.server.logs import life_cycle, log
-from relayd.server.metrics import Gauge, MetricsPage
-from relayd.server.metrics_http import MetricsServer
-from relayd.server.process import tune_for_serving
-from relayd.server.reflection import add_reflection
-from relayd.server.service import BeamformingService, Solver
-from relayd.server.settings import Settings
-from relayd.server.tls import ServerCertificate
-from relayd.server.warm_up import LANE, SHORTCUT, fill_cache
+from relayd.server.process.tuning import tune_for_serving
+from relayd.server.process.warm_up import LANE, SHORTCUT, fill_cache
+from relayd.server.rpc.admission import Router
+from relayd.server.rpc.health import HealthService
+from relayd.server.rpc.listeners import bind, naming_failure
+from relayd.server.rpc.reflection import add_reflection
+from relayd.server.rpc.service import BeamformingService, Solver
+from relayd.server.rpc.tls import ServerCertificate
+from relayd.server.telemetry.counters import Tallies
+from relayd.server.telemetry.logs import life_cycle, log
+from relayd.server.telemetry.metrics import Gauge, MetricsPage
+from relayd.server.telemetry.metrics_http import MetricsServer
 from relayd.wire.limits import MAX_REQUEST_BYTES
 
 # What the main thread waits for: a signal's name, the loaded solver, or why it did not load.

@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 from grpc import StatusCode
 
-from relayd.arguments import check_antennas
 from relayd.lane.layout import Layout, plan_layout
 from relayd.lane.region import create_region, map_region
 from relayd.lane.seat import SEAT
-from relayd.server.counters import RequestCounts, Tallies
-from relayd.server.logs import log
-from relayd.server.refusal import RefusalError
-from relayd.server.settings import Settings
+from relayd.model.arguments import check_antennas
+from relayd.server.config.settings import Settings
+from relayd.server.rpc.refusal import RefusalError
+from relayd.server.telemetry.counters import RequestCounts, Tallies
+from relayd.server.telemetry.logs import log
 from relayd.wire.limits import MAX_ROWS, MIB
 
 CONNECT_SECONDS = 10.0

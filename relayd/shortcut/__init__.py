@@ -13,10 +13,10 @@ from numba.core import types
 
 from relayd.jit.cache import compile_cached
 from relayd.jit.llvm import KERNEL_OPTIONS
+from relayd.model.tally import Tally, new_tally
 from relayd.shortcut.pairs import pair_response_size, write_pair_response
 from relayd.shortcut.slots import slot_response_size, write_slot_response
-from relayd.solver.kernel import KERNEL
-from relayd.tally import Tally, new_tally
+from relayd.solver.slots.kernel import KERNEL
 from relayd.wire.limits import LARGE_RESPONSE_BYTES
 
 _KERNEL_ADDRESS = KERNEL.address

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from relayd import slot
 from relayd.jit.llvm import compiled
 from relayd.jit.memory import record_at
+from relayd.model import slot
+from relayd.model.slot import HEADER
 from relayd.shortcut.fields import Span, length, take_varint
-from relayd.slot import HEADER
-from relayd.solver.job import CF32, CF64, CI16, Q15
+from relayd.solver.slots.inputs import CF32, CF64, CI16, Q15
 
 # The default of a required value. The kernel refuses it.
 MISSING = np.nan

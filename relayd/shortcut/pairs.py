@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from relayd import slot
 from relayd.jit.llvm import compiled
 from relayd.jit.memory import address_of, data_address, pointer_to, record_at, stack_array
 from relayd.jit.system import call_address
+from relayd.model import slot
+from relayd.model.slot import HEADER, HEADER_WORDS, MAX_ANTENNAS, NO_LIMIT
 from relayd.shortcut.fields import (
     DOUBLE_FIELD_BYTES,
     Span,
@@ -20,8 +21,7 @@ from relayd.shortcut.fields import (
     take_double,
 )
 from relayd.shortcut.header import MISSING, read_options
-from relayd.slot import HEADER, HEADER_WORDS, MAX_ANTENNAS, NO_LIMIT
-from relayd.solver.job import CF64
+from relayd.solver.slots.inputs import CF64
 
 _CHANNEL_BYTES = 16 * MAX_ANTENNAS
 _CHANNELS_LENGTH, _MATRIX_LENGTH = 4 * MAX_ANTENNAS, 2 * MAX_ANTENNAS**2

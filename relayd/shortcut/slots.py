@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relayd import slot
 from relayd.jit.llvm import WIDTH, compiled, inlined
 from relayd.jit.memory import address_of, data_address, load, record_at, stack_array, store
 from relayd.jit.system import call_address
 from relayd.jit.vectors import Lanes, full, maximum, minimum, where
-from relayd.model import Status
+from relayd.model import Status, slot
+from relayd.model.slot import HEADER, HEADER_WORDS, NO_LIMIT, POLICY
 from relayd.shortcut.fields import (
     Span,
     length,
@@ -23,9 +23,8 @@ from relayd.shortcut.fields import (
     take_varint,
 )
 from relayd.shortcut.header import MISSING, read_options
-from relayd.slot import HEADER, HEADER_WORDS, NO_LIMIT, POLICY
-from relayd.solver.expansion import sample_bytes
-from relayd.solver.job import CF32, CI16, Q15
+from relayd.solver.antennas.expansion import sample_bytes
+from relayd.solver.slots.inputs import CF32, CI16, Q15
 
 # The figures wait on the stack. Above this, Python's share of a request is small anyway.
 MAX_PLAIN_ROWS = 4096

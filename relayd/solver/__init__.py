@@ -6,11 +6,11 @@ import numpy as np
 from numpy import frombuffer, uint8
 from numpy.typing import ArrayLike
 
-from relayd.arguments import Options, make_slot
 from relayd.model import Solution, Terminal
-from relayd.slot import Answer, Policy, Slot, empty_answer, refusal_message, to_solution
-from relayd.solver.kernel import KERNEL, solve_arrays
-from relayd.tally import TALLY, Tally
+from relayd.model.arguments import Options, make_slot
+from relayd.model.slot import Answer, Policy, Slot, empty_answer, refusal_message, to_solution
+from relayd.model.tally import TALLY, Tally
+from relayd.solver.slots.kernel import KERNEL, solve_arrays
 
 _KERNEL_ADDRESS = KERNEL.address
 _LIBRARY_POLICY = Policy()

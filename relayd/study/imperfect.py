@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import relayd
-from relayd.arguments import Options
 from relayd.model import Status
+from relayd.model.arguments import Options
 from relayd.study.channels import rayleigh
 from relayd.study.perfect import ANTENNAS, TARGET_DB, TX_POWER_WATTS, paper_scenario
 from relayd.study.plain import Reals

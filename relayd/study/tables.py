@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from relayd.slot import DEFAULT_ITERATIONS
+from relayd.model.slot import DEFAULT_ITERATIONS
 from relayd.study.imperfect import DESIGNS, EPSILONS, ImperfectResults
 from relayd.study.perfect import POWER_CUT_WATTS, PerfectResults
 from relayd.study.plain import Reals

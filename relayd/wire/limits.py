@@ -1,6 +1,6 @@
 """How large a request and its response may be."""
 
-from relayd.slot import RETURN_GAINS, SAMPLE_BYTES, Slot
+from relayd.model.slot import RETURN_GAINS, SAMPLE_BYTES, Slot
 
 MIB = 2**20
 MAX_ROWS = 65536

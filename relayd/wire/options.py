@@ -1,7 +1,7 @@
 """The Options message, which every solving RPC shares."""
 
-from relayd.arguments import check_iterations, default_matrix_format
-from relayd.slot import (
+from relayd.model.arguments import check_iterations, default_matrix_format
+from relayd.model.slot import (
     BEST_EFFORT,
     IGNORE_ECHO,
     RETURN_GAINS,

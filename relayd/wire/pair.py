@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from relayd.arguments import check_antennas
-from relayd.explain import explain
 from relayd.model import Status, Terminal
-from relayd.slot import (
+from relayd.model.arguments import check_antennas
+from relayd.model.explain import explain
+from relayd.model.slot import (
     NO_LIMIT,
     NO_ROW_VALUES,
     RELAY_NOISE,

@@ -4,8 +4,8 @@ from collections.abc import MutableSequence
 
 import numpy as np
 
-from relayd.arguments import check_antennas
-from relayd.slot import (
+from relayd.model.arguments import check_antennas
+from relayd.model.slot import (
     CHANNEL_SCALE,
     COLUMN_COUNT,
     COLUMNS,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relayd.model import Status
-from relayd.slot import (
+from relayd.model.slot import (
     GAP,
     MATRIX_SCALE,
     MAX_POWER,

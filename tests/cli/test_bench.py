@@ -9,7 +9,7 @@ import pytest
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 import relayd
-from relayd.server.spawn import spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
 from relayd.v1 import beamforming_pb2_grpc
 from tests.support.commands import run_relayd
 from tests.support.daemon import SERVICE, open_stub, requests_total

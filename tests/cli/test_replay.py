@@ -9,7 +9,7 @@ import scipy.io
 import relayd
 from relayd import Status, Terminal
 from relayd.cli.replay_plot import draw_power
-from relayd.server.spawn import spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
 from tests.captures.files import channels, save_npz
 from tests.support import physics
 from tests.support.commands import run_relayd

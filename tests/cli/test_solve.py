@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from relayd import Terminal
-from relayd.arguments import Options
-from relayd.cli.settings import RELAY_SETTINGS, TERMINAL_SETTINGS
+from relayd.cli.problem_flags import RELAY_SETTINGS, TERMINAL_SETTINGS
+from relayd.model.arguments import Options
 from tests.support import physics
 from tests.support.commands import run_relayd
 

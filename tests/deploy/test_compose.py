@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import relayd
-from relayd.server.configuration import load_settings
+from relayd.server.config.sources import load_settings
 from tests.deploy.files import DEPLOY, check, instruction, read_yaml
 
 SERVICES = read_yaml("compose.yaml")["services"]

@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 import relayd
-from relayd.server.configuration import load_settings
+from relayd.server.config.sources import load_settings
 from tests.deploy.files import DEPLOY, check, instruction
 
 MANIFEST = DEPLOY / "kubernetes" / "relayd.yaml"

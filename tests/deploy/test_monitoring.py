@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import relayd
-from relayd.server.spawn import spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
 from relayd.study.channels import fading_slots
 from tests.deploy.files import DEPLOY, check, read_yaml
 from tests.deploy.prometheus import Prometheus, run_prometheus

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 import relayd
-from relayd.server.configuration import load_settings
-from relayd.server.spawn import SpawnedDaemon
+from relayd.server.config.sources import load_settings
+from relayd.server.process.spawn import SpawnedDaemon
 from relayd.study.channels import fading_slots
 from tests.deploy.files import DEPLOY, check
 from tests.support.daemon import PATIENCE

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import relayd
-from relayd.server.spawn import spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
 from tests.support.daemon import PATIENCE, wait_for_metric
 
 

@@ -6,9 +6,10 @@ import subprocess
 import pytest
 from numba import njit
 
-from relayd import Status, slot
+from relayd import Status
 from relayd.lane import exchange, layout, loop
-from relayd.server.spawn import spawn_daemon
+from relayd.model import slot
+from relayd.server.process.spawn import spawn_daemon
 from tests.support.commands import run_relayd
 from tests.support.daemon import PATIENCE
 from tests.support.needs import ROOT, need_tool

@@ -16,11 +16,11 @@ import numpy as np
 import pytest
 
 import relayd
-from relayd.arguments import make_slot
 from relayd.lane import layout
 from relayd.lane.exchange import exchange
-from relayd.server.spawn import spawn_daemon
-from relayd.slot import HEADER
+from relayd.model.arguments import make_slot
+from relayd.model.slot import HEADER
+from relayd.server.process.spawn import spawn_daemon
 from tests.support.daemon import PATIENCE, wait_for_metric, wait_until
 from tests.support.scenarios import assert_same_solution, paper_scenario
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import relayd
-from relayd.server.spawn import spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
 from relayd.study.channels import family
 from tests.support.commands import run_relayd
 from tests.support.daemon import metric_changes, requests_total

@@ -6,8 +6,8 @@ from dataclasses import fields
 
 import pytest
 
-from relayd.server.configuration import as_toml, load_settings
-from relayd.server.settings import Settings
+from relayd.server.config.settings import Settings
+from relayd.server.config.sources import as_toml, load_settings
 from tests.support.needs import ROOT
 
 TEXT = '# Zürich\nlisten = ["[::1]:7000", "unix:/run/ü.sock"]\nmax_power_watts = 2.5\n'

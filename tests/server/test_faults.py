@@ -12,8 +12,8 @@ import pytest
 from grpc import StatusCode
 
 import relayd
-from relayd.server.service import MAX_UNARY_CALLS, UNARY_THREADS
-from relayd.server.spawn import spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
+from relayd.server.rpc.service import MAX_UNARY_CALLS, UNARY_THREADS
 from relayd.study.channels import family
 from relayd.v1 import beamforming_pb2 as pb
 from tests.support.daemon import (

@@ -15,7 +15,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 import relayd
 from relayd.cli import main
-from relayd.server.spawn import spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
 from relayd.study.channels import family
 from tests.support.daemon import (
     PATIENCE,

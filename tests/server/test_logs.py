@@ -3,7 +3,7 @@ import logging
 import subprocess
 import sys
 
-from relayd.server import logs
+from relayd.server.telemetry import logs
 
 HOSTILE = 'one\n2030-01-01 error forged \x1b[2J\u2028\u202e "quoted" %s'
 
@@ -42,7 +42,7 @@ def test_each_line_of_code_has_its_own_rate_and_reports_what_was_dropped(monkeyp
 
 def test_a_log_that_nobody_reads_blocks_nothing():
     script = """
-from relayd.server.logs import life_cycle, logging_to_stderr
+from relayd.server.telemetry.logs import life_cycle, logging_to_stderr
 with logging_to_stderr("text", "info"):
     for _ in range(3000):
         life_cycle.info("x" * 200)

@@ -13,8 +13,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import relayd
 from relayd import Status
-from relayd.server.counters import RequestCounter, Tallies
-from relayd.server.metrics import Gauge, MetricsPage
+from relayd.server.telemetry.counters import RequestCounter, Tallies
+from relayd.server.telemetry.metrics import Gauge, MetricsPage
 from relayd.study.channels import family
 from tests.support.daemon import PATIENCE, metric_changes, pair_request, requests_total
 from tests.support.needs import ROOT, need_tool

@@ -5,7 +5,7 @@ import pytest
 
 import relayd
 from relayd import Status
-from relayd.server.spawn import spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
 from relayd.study.channels import family
 from relayd.v1 import beamforming_pb2 as pb
 from tests.support import physics

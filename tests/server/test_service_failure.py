@@ -6,10 +6,10 @@ import grpc
 import pytest
 
 import relayd
-from relayd.server.admission import Router
-from relayd.server.counters import Tallies
-from relayd.server.service import BeamformingService, Solver
-from relayd.server.settings import Settings
+from relayd.server.config.settings import Settings
+from relayd.server.rpc.admission import Router
+from relayd.server.rpc.service import BeamformingService, Solver
+from relayd.server.telemetry.counters import Tallies
 from relayd.solver import solve_slot
 from relayd.study.channels import family
 

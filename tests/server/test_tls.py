@@ -4,11 +4,11 @@ import pytest
 from grpc import StatusCode
 
 import relayd
-from relayd.certificates import TlsFiles
 from relayd.cli import main
-from relayd.server.spawn import spawn_daemon
-from relayd.server.tls import ServerCertificate
+from relayd.server.process.spawn import spawn_daemon
+from relayd.server.rpc.tls import ServerCertificate
 from relayd.study.channels import family
+from relayd.wire.certificates import TlsFiles
 from tests.support.daemon import PATIENCE, wait_for_metric
 from tests.support.daemon_tls import SERVER_NAME, Authority, in_days, write_files
 

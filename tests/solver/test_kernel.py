@@ -12,12 +12,15 @@ import numpy as np
 import pytest
 
 import relayd
-from relayd import Status, tally
-from relayd.arguments import make_slot
-from relayd.slot import GAP, MARGIN, POWER, Policy
-from relayd.solver import descent, kernel, solve_slot
-from relayd.solver.algebra import Vector
-from relayd.solver.problem import Constraint, Geometry, Problem
+from relayd import Status
+from relayd.model import tally
+from relayd.model.arguments import make_slot
+from relayd.model.slot import GAP, MARGIN, POWER, Policy
+from relayd.solver import solve_slot
+from relayd.solver.plane import descent
+from relayd.solver.plane.algebra import Vector
+from relayd.solver.plane.problem import Constraint, Geometry, Problem
+from relayd.solver.slots import kernel
 from relayd.study.channels import family
 from tests.support.fence import at_the_end_of_memory
 from tests.support.needs import ROOT
@@ -71,7 +74,7 @@ def run_python(code, **environment):
 
 ASSEMBLY = """
 import re
-from relayd.solver.kernel import KERNEL
+from relayd.solver.slots.kernel import KERNEL
 text = KERNEL._library.get_asm_str()
 for kind in "ps":
     print(len(re.findall(rf"\\tv?(?:fn?m(?:add|sub)\\d+|mul|div|sqrt){kind}d\\t", text)))

@@ -5,8 +5,8 @@ import pytest
 
 import relayd
 from relayd import Status
-from relayd.arguments import make_slot
-from relayd.slot import Policy
+from relayd.model.arguments import make_slot
+from relayd.model.slot import Policy
 from relayd.solver import solve_slot
 from relayd.study.channels import family
 from tests.support import convex, lagrange

@@ -1,0 +1,92 @@
+"""Parsers for settings. Each takes text, or a value of TOML's own types, and states its rule."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+from relayd.server.config.addresses import Address, TcpAddress, parse_address, parse_tcp_address
+
+_BOOLEANS = {
+    **dict.fromkeys(("true", "yes", "on", "1"), True),
+    **dict.fromkeys(("false", "no", "off", "0"), False),
+}
+
+
+def boolean(value: object) -> bool:
+    try:
+        return _BOOLEANS[str(value).strip().lower()]
+    except KeyError:
+        raise ValueError("must be true or false") from None
+
+
+def integer(lowest: int, highest: int) -> Callable[[object], int]:
+    def parse(value: object) -> int:
+        number = _number(value)
+        if not (number.is_integer() and lowest <= number <= highest):
+            raise ValueError(f"must be an integer from {lowest} to {highest}")
+        return int(number)
+
+    return parse
+
+
+def seconds(value: object) -> float:
+    number = _number(value)
+    if not 1e-9 <= number <= 3600:
+        raise ValueError("must be a positive number of seconds, at most 3600")
+    return number
+
+
+def watts(value: object) -> float:
+    number = _number(value)
+    if not number >= 1e-300:
+        raise ValueError("must be a positive number of watts (not dB or dBm)")
+    return number
+
+
+def choice(*choices: str) -> Callable[[object], str]:
+    def parse(value: object) -> str:
+        word = str(value).strip().lower()
+        if word not in choices:
+            raise ValueError(f"must be one of {', '.join(choices)}")
+        return word
+
+    return parse
+
+
+def path(value: object) -> Path:
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        raise ValueError("must be a path")
+    return Path(value.strip())
+
+
+def addresses(value: object) -> tuple[Address, ...]:
+    words = _words(value)
+    if not words:
+        raise ValueError("must hold at least one address")
+    return tuple(map(parse_address, words))
+
+
+def cpus(value: object) -> tuple[int, ...]:
+    words = _words(value)
+    if not (words and all(word.isdecimal() for word in words)):
+        raise ValueError("must be CPU numbers with commas between them")
+    return tuple(map(int, words))
+
+
+def tcp_address_or_off(value: object) -> TcpAddress | None:
+    word = str(value).strip()
+    return None if word.lower() == "off" else parse_tcp_address(word, "off or HOST:PORT")
+
+
+def _words(value: object) -> list[str]:
+    """From a list, or from text with commas between its items."""
+    items = value if isinstance(value, list) else [value]
+    return [word.strip() for item in items for word in str(item).split(",")]
+
+
+def _number(value: object) -> float:
+    """NaN, which no range holds, for anything that is not a number."""
+    try:
+        return float(str(value))
+    except ValueError:
+        return math.nan

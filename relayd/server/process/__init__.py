@@ -1,0 +1,1 @@
+"""The daemon as a process: how it is started, loaded and tuned."""

@@ -1,0 +1,93 @@
+"""The standard health service.
+
+grpcio's own servicer starts as SERVING, remembers every name that a client ever watched, and
+writes to watchers under a lock that gRPC's polling thread also takes.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+
+import grpc
+from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse, HealthListResponse
+
+from relayd.server.rpc.admission import Pool, Requests, Router, Send
+from relayd.server.rpc.refusal import RefusalError, end_call, only_request, parse
+from relayd.server.rpc.streams import SHUTTING_DOWN
+from relayd.wire import SERVICE
+
+HEALTH_SERVICE = "grpc.health.v1.Health"
+MAX_CHECKS = 256
+MAX_WATCHES = 256
+_NAMES = ("", SERVICE)
+_MAX_REQUEST_BYTES = 4096
+
+
+class HealthService:
+    def __init__(self, router: Router) -> None:
+        self.serving = False
+        self._stopping = False
+        self._changed = threading.Condition()
+        checks = Pool("health checks", 16, MAX_CHECKS)
+        router.add_unary(f"/{HEALTH_SERVICE}/Check", checks, partial(_unary, self._check))
+        router.add_unary(f"/{HEALTH_SERVICE}/List", checks, partial(_unary, self._list))
+        watches = Pool("health watches", MAX_WATCHES, MAX_WATCHES)
+        router.add_stream(f"/{HEALTH_SERVICE}/Watch", watches, self._watch)
+
+    def set_serving(self) -> None:
+        self.serving = True
+        self._wake_watchers()
+
+    def shut_down(self) -> None:
+        """Report NOT_SERVING, and end the watches, which would otherwise use up the grace."""
+        self.serving, self._stopping = False, True
+        self._wake_watchers()
+
+    def _wake_watchers(self) -> None:
+        with self._changed:
+            self._changed.notify_all()
+
+    def _response(self, name: str) -> HealthCheckResponse:
+        if name not in _NAMES:
+            return HealthCheckResponse(status="SERVICE_UNKNOWN")
+        return HealthCheckResponse(status="SERVING" if self.serving else "NOT_SERVING")
+
+    def _check(self, data: bytes) -> bytes:
+        name = parse(HealthCheckRequest, data, _MAX_REQUEST_BYTES).service
+        if name not in _NAMES:
+            raise RefusalError(grpc.StatusCode.NOT_FOUND, f"service must be empty or {SERVICE}")
+        return bytes(self._response(name).SerializeToString())
+
+    def _list(self, data: bytes) -> bytes:
+        statuses = {name: self._response(name) for name in _NAMES}
+        return bytes(HealthListResponse(statuses=statuses).SerializeToString())
+
+    def _watch(self, requests: Requests, context: grpc.ServicerContext, send: Send) -> None:
+        try:
+            name = parse(HealthCheckRequest, only_request(requests), _MAX_REQUEST_BYTES).service
+        except RefusalError as refusal:
+            end_call(context, refusal.code, refusal.details)
+            return send(None)
+        context.add_callback(self._wake_watchers)
+        sent = None
+        while context.is_active():
+            stopping, response = self._stopping, self._response(name)
+            if response != sent:
+                send(response.SerializeToString())
+                sent = response
+            if stopping:
+                end_call(context, grpc.StatusCode.UNAVAILABLE, SHUTTING_DOWN)
+                return send(None)
+            with self._changed:
+                if context.is_active() and not self._stopping and self._response(name) == sent:
+                    self._changed.wait()
+        return None
+
+
+def _unary(
+    answer: Callable[[bytes], bytes], requests: Requests, context: grpc.ServicerContext
+) -> bytes:
+    try:
+        return answer(only_request(requests))
+    except RefusalError as refusal:
+        return end_call(context, refusal.code, refusal.details)

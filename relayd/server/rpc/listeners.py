@@ -1,0 +1,110 @@
+"""Bind addresses without sharing or stealing one that is in use.
+
+Left alone, gRPC unlinks another daemon's live socket, is content to bind only some of a host's
+addresses, and does not say why a bind failed.
+"""
+
+import errno
+import fcntl
+import os
+import socket
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from urllib.parse import quote
+
+import grpc
+
+from relayd.server.config.addresses import Address, TcpAddress, UnixAddress
+from relayd.server.rpc.tls import ServerCertificate
+from relayd.server.telemetry.logs import log
+
+_SOCKET_MODE = 0o660
+_NOT_ON_THIS_HOST = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
+
+
+def bind(server: grpc.Server, address: Address, certificate: ServerCertificate | None) -> Address:
+    """Return the address as bound, with port 0 replaced. A Unix socket never uses TLS."""
+    with naming_failure(address):
+        if isinstance(address, UnixAddress):
+            with _locked(address.path.parent):
+                _clear_socket(address.path)
+                server.add_insecure_port(f"unix:{quote(str(address.path))}")
+                address.path.chmod(_SOCKET_MODE)
+            return address
+        port = address.port
+        for host in _free_hosts(address):
+            target = str(TcpAddress(host, port))
+            if certificate:
+                port = server.add_secure_port(target, certificate.credentials())
+            else:
+                port = server.add_insecure_port(target)
+        return TcpAddress(address.host, port)
+
+
+@contextmanager
+def naming_failure(address: Address) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError, UnicodeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise OSError(f"cannot listen on {address}: {reason}") from None
+
+
+def _free_hosts(address: TcpAddress) -> list[str]:
+    """The host's numeric addresses on this machine, each shown to be free by binding it."""
+    hosts, absent = [], OSError("the host has no address")
+    for family, kind, _, _, place in dict.fromkeys(
+        socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+    ):
+        try:
+            with socket.socket(family, kind) as probe:
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                probe.bind(place)
+            hosts.append(address.host if "%" in address.host else str(place[0]))
+        except OSError as error:
+            if error.errno not in _NOT_ON_THIS_HOST:
+                raise
+            absent = error
+    if not hosts:
+        raise absent
+    return hosts
+
+
+def _clear_socket(path: Path) -> None:
+    """Leave nothing at `path`, having shown that a socket can be made there."""
+    with suppress(FileNotFoundError):
+        if not stat.S_ISSOCK(path.lstat().st_mode):
+            raise OSError("the path exists and is not a socket")
+        if _is_live(path):
+            raise OSError(os.strerror(errno.EADDRINUSE))
+        path.unlink()
+        log.info("removed the stale socket %s", path)
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.bind(str(path))
+    path.unlink()
+
+
+def _is_live(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        # A full backlog or a lack of permission is no proof that the owner is gone.
+        return probe.connect_ex(str(path)) not in (errno.ECONNREFUSED, errno.ENOENT)
+
+
+@contextmanager
+def _locked(directory: Path) -> Iterator[None]:
+    """Keep two daemons that start together from both finding the same socket stale."""
+    with ExitStack() as stack:
+        # Not every directory can be read or locked, and that must not stop the daemon.
+        with suppress(OSError):
+            descriptor = os.open(directory, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            for _ in range(200):
+                with suppress(BlockingIOError):
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.01)
+        yield

@@ -1,0 +1,81 @@
+"""What requests leave behind for the metrics, kept cheaply enough for the hot path."""
+
+import threading
+from bisect import bisect_left
+from typing import NamedTuple
+
+import grpc
+import numpy as np
+
+from relayd.model.tally import DURATION_BOUNDS_SECONDS, TALLY, Tally, new_tally
+
+CODES = (
+    *("OK", "CANCELLED", "INVALID_ARGUMENT", "DEADLINE_EXCEEDED"),
+    *("RESOURCE_EXHAUSTED", "FAILED_PRECONDITION", "INTERNAL", "UNAVAILABLE"),
+)
+
+
+class RequestCounts(NamedTuple):
+    """Totals for one kind of request. A code that is absent counts as zero.
+
+    `durations` has a count for each of DURATION_BOUNDS_SECONDS alone, and one for above them all.
+    """
+
+    codes: dict[str, int]
+    durations: list[int]
+    seconds: float
+    deadline_misses: int
+
+
+class RequestCounter:
+    """Counts one RPC's requests, from any thread. Only answered requests are timed."""
+
+    def __init__(self, slot_deadline_seconds: float) -> None:
+        self._deadline = slot_deadline_seconds
+        self._lock = threading.Lock()
+        self._refusals = dict.fromkeys(CODES, 0)
+        self._durations = [0] * (len(DURATION_BOUNDS_SECONDS) + 1)
+        self._seconds = 0.0
+        self._late = 0
+
+    def answered(self, seconds: float) -> None:
+        bucket = bisect_left(DURATION_BOUNDS_SECONDS, seconds)
+        with self._lock:
+            self._durations[bucket] += 1
+            self._seconds += seconds
+            self._late += seconds > self._deadline
+
+    def refused(self, code: grpc.StatusCode) -> None:
+        name = code.name
+        with self._lock:
+            self._refusals[name] += 1
+
+    def read(self) -> RequestCounts:
+        with self._lock:
+            codes = self._refusals | {"OK": sum(self._durations)}
+            misses = self._late + codes["DEADLINE_EXCEEDED"]
+            return RequestCounts(codes, self._durations.copy(), self._seconds, misses)
+
+
+class Tallies:
+    """Every tally that the metrics add up. They are never dropped, so no total ever falls."""
+
+    def __init__(self) -> None:
+        self._memory: list[memoryview] = []
+        self._spare: list[Tally] = []
+
+    def borrow(self) -> Tally:
+        """A tally that nobody else writes to until it is given back."""
+        try:
+            return self._spare.pop()
+        except IndexError:
+            tally = new_tally()
+            self._memory.append(tally.view(np.uint8).data)
+            return tally
+
+    def give_back(self, tally: Tally) -> None:
+        self._spare.append(tally)
+
+    def read(self) -> Tally:
+        """A copy of them all, as one array."""
+        return np.frombuffer(b"".join(self._memory.copy()), TALLY)

@@ -1,0 +1,71 @@
+"""Serve the metrics page over HTTP, to a bounded number of connections."""
+
+import socket
+import socketserver
+import sys
+import threading
+from collections.abc import Callable
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from typing import Any
+
+from relayd.server.config.addresses import TcpAddress
+from relayd.server.telemetry.logs import log
+
+MAX_CONNECTIONS = 64
+_CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
+class MetricsServer(socketserver.ThreadingTCPServer):
+    """Binds when it is made, and answers once started."""
+
+    allow_reuse_address = True
+    daemon_threads = True
+    request_queue_size = MAX_CONNECTIONS
+
+    def __init__(self, address: TcpAddress, render: Callable[[], bytes]) -> None:
+        self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        super().__init__(address, _Handler)
+        self.render = render
+        self.address = TcpAddress(address.host, self.server_address[1])
+        self._connections: dict[socket.socket, None] = {}
+
+    def start(self) -> None:
+        threading.Thread(target=self.serve_forever, args=(3600,), daemon=True).start()
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        # The oldest connection makes way, so that idle ones cannot keep a scraper out.
+        for oldest in list(self._connections)[: 1 - MAX_CONNECTIONS]:
+            self._connections.pop(oldest, None)
+            try:
+                oldest.shutdown(socket.SHUT_RDWR)
+            except OSError:
+                continue
+        self._connections[request] = None
+        super().process_request(request, client_address)
+
+    def close_request(self, request: Any) -> None:
+        self._connections.pop(request, None)
+        super().close_request(request)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), OSError):
+            log.exception("a scrape failed")
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: MetricsServer
+    protocol_version = "HTTP/1.1"
+    timeout = 120
+    disable_nagle_algorithm = True
+
+    def do_GET(self) -> None:
+        if self.path.partition("?")[0] not in ("/metrics", "/"):
+            self.send_error(HTTPStatus.NOT_FOUND, explain="The metrics are at /metrics")
+            return
+        page = self.server.render()
+        head = f"HTTP/1.1 200 OK\r\nContent-Type: {_CONTENT_TYPE}\r\nContent-Length: {len(page)}"
+        self.wfile.write(head.encode() + b"\r\n\r\n" + page)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Scrapes are not worth a line, and their text is the client's."""

@@ -1,0 +1,127 @@
+"""The least-power α for exactly known channels, with a proven lower bound on its power."""
+
+import math
+from typing import NamedTuple
+
+from relayd.jit.llvm import compiled, inlined
+from relayd.jit.vectors import Lanes, Mask, any_lane, full, maximum, minimum, sqrt, where
+from relayd.solver.plane.algebra import Matrix, Vector, outer, scale
+from relayd.solver.plane.descent import Point, descend, origin
+from relayd.solver.plane.dual import Minimum, dual_at, maximise_dual, minimise_first_alone
+from relayd.solver.plane.problem import Constraint, Problem, directions, reflect, swapped
+
+# A power within this factor of its bound (2e-6 dB) counts as proven optimal.
+_PROVEN = 1 + 5e-7
+# Rounding can leave a slack constraint just short. Scaling by up to this much repairs that.
+_NEARLY_SLACK = 1 + 1e-7
+_POLISH_ITERATIONS = 24
+
+
+class Plan(NamedTuple):
+    alpha: Matrix
+    power: Lanes
+    bound: Lanes
+
+
+class Candidate(NamedTuple):
+    """The optimum for terminal i alone, α = u_i·w_iᵀ, and what that does for terminal k."""
+
+    multiplier: Lanes  # λ_i⁰
+    w: Vector  # (μ_i, x_i)
+    leak: Lanes  # the x_k that it gives terminal k
+    shortfall: Lanes  # the μ_k² that terminal k needs, over the μ_k² that it gets
+
+
+@inlined
+def _on_boundary(constraint: Constraint, least: Minimum) -> Vector:
+    """The (μ, x) with the minimum's slope that just meets the constraint."""
+    signal = sqrt(constraint.floor / (1.0 - constraint.growth * least.slope * least.slope))
+    return Vector(signal, least.slope * signal)
+
+
+@inlined
+def _serve_first_alone(problem: Problem) -> Candidate:
+    least = minimise_first_alone(problem)
+    w = _on_boundary(problem.constraint1, least)
+    signal, leak = scale(problem.geometry.cos, reflect(problem.geometry, w))
+    floor, growth = problem.constraint2
+    return Candidate(least.multiplier, w, leak, (floor + growth * leak * leak) / (signal * signal))
+
+
+@inlined
+def _warm_start(first: Candidate, second: Candidate) -> Vector:
+    """Follow the candidate that is nearer to serving both, and blend the other's variable."""
+    share = 1.0 / minimum(first.shortfall, second.shortfall)
+    return where(
+        first.shortfall < second.shortfall,
+        Vector(first.w.y, second.w.y + share * (first.leak - second.w.y)),
+        Vector(first.w.y + share * (second.leak - first.w.y), second.w.y),
+    )
+
+
+@inlined
+def _one_constraint_plan(problem: Problem, first: Candidate, second: Candidate) -> Plan:
+    """The better closed-form matrix. Its power is infinite unless it serves both terminals."""
+    geometry = problem.geometry
+    u1, u2 = directions(geometry)
+    power1 = first.multiplier * problem.constraint1.floor
+    power2 = second.multiplier * problem.constraint2.floor
+    use_first = first.shortfall < second.shortfall
+    shortfall = where(use_first, first.shortfall, second.shortfall)
+    boost = maximum(full(1.0), shortfall)
+    w = scale(boost, where(use_first, reflect(geometry, first.w), second.w))
+    power = where(use_first, power1, power2) * boost * boost
+    return Plan(
+        outer(where(use_first, u1, u2), w),
+        where(~(shortfall <= _NEARLY_SLACK), math.inf, power),
+        maximum(power1, power2),
+    )
+
+
+@inlined
+def _improve(problem: Problem, plan: Plan, point: Point, bound: Lanes) -> Plan:
+    inverse = 1.0 / problem.geometry.sin
+    power = point.cost * inverse * inverse
+    # A closed-form plan is already optimal: only rounding could make a point look cheaper.
+    better = power * _NEARLY_SLACK < plan.power
+    alpha = where(better, Matrix(point.first, scale(inverse, point.rest)), plan.alpha)
+    return Plan(alpha, where(better, power, plan.power), maximum(plan.bound, bound))
+
+
+@compiled
+def least_power(problem: Problem, iterations: int) -> Plan:
+    """Method `cg`; with no iterations, `mrr_mrt`. The work does not depend on the values."""
+    first, second = _serve_first_alone(problem), _serve_first_alone(swapped(problem))
+    if iterations > 0:
+        point, estimate = descend(problem, _warm_start(first, second), iterations)
+    else:
+        point, estimate = origin(problem), first.multiplier
+    bound = dual_at(problem, first.multiplier, estimate).bound
+    return _improve(problem, _one_constraint_plan(problem, first, second), point, bound)
+
+
+@compiled
+def _search(problem: Problem, plan: Plan) -> Plan:
+    """Maximise the dual, read (x, y) off its minimisers, and polish that point."""
+    # Where one λ is at its pole, the dual's minimisers are a poor start. Iterating longer is not.
+    longer = least_power(problem, _POLISH_ITERATIONS)
+    plan = where(longer.power < plan.power, longer, plan)
+    mirror = swapped(problem)
+    alone1, alone2 = minimise_first_alone(problem), minimise_first_alone(mirror)
+    peak = maximise_dual(problem, alone1.multiplier, plan.power)
+    mirrored_peak = dual_at(mirror, alone2.multiplier, peak.second.multiplier)
+    start = Vector(
+        _on_boundary(problem.constraint1, mirrored_peak.second).y,
+        _on_boundary(problem.constraint2, peak.second).y,
+    )
+    point, _ = descend(problem, start, _POLISH_ITERATIONS)
+    return _improve(problem, plan, point, peak.bound)
+
+
+@inlined
+def prove_optimal(problem: Problem, plan: Plan, wanted: Mask) -> Plan:
+    """Method `exact`: a bounded search on the wanted rows that are not yet proven optimal."""
+    unproven = wanted & ~(plan.power <= plan.bound * _PROVEN)
+    if any_lane(unproven):
+        return where(unproven, _search(problem, plan), plan)
+    return plan
