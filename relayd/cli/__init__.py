@@ -11,6 +11,7 @@ from relayd.captures.extras import MissingExtraError
 
 COMMANDS = {
     "serve": "run the daemon",
+    "compile": "compile all kernels into the cache now, so that nothing waits for them later",
     "health": "ask a daemon whether it is serving",
     "demo": "start a daemon, stream simulated slots through it and show the results",
     "solve": "solve one problem",

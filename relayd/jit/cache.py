@@ -1,39 +1,25 @@
 """Keep compiled code on disk, and never load any that was built from or for something else.
 
-Numba's own check sees only the file that holds the entry point. So each combination of sources,
-library versions and CPU gets a directory of its own.
+Numba's own cache misses edits to a callee, is tied to the sources' paths and times, and must be
+writable. This one takes its place, with one file for each function and signature.
 """
 
 import hashlib
 import logging
-import os
-import platform
-import shutil
-import stat
-import sys
+import pickle
 import tempfile
-import time
+import zlib
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import llvmlite
-import llvmlite.binding
-import numba
-import numpy as np
-from numba.core import config
+from numba import cfunc
+from numba.core import config, serialize, sigutils
+from numba.core.caching import NullCache
+from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
 
-from relayd.jit.llvm import CPU_FEATURES
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-_COMPILED_SOURCES = (
-    *("jit/*.py", "solver/**/*.py", "shortcut/*.py", "lane/*.py"),
-    *("wire/*.py", "model/*.py"),
-)
-_PREFIX = "kernels-"
-_UNUSED_SECONDS = 30 * 24 * 3600
+from relayd.jit.directories import cache_directory, carried_directory, sources
 
 _log = logging.getLogger(__name__)
 
@@ -41,66 +27,92 @@ _log = logging.getLogger(__name__)
 def compile_cached(
     decorator: Any, signature: Any, function: Callable[..., Any], **options: Any
 ) -> Any:
-    """Compile `function` now, for `signature` alone. A cache that fails only costs time."""
-    directory = _directory()
-    if directory is not None:
-        users_choice = getattr(config, "CACHE_DIR")  # noqa: B009
-        setattr(config, "CACHE_DIR", str(directory))  # noqa: B010
+    """Compile `function` now with `njit` or `cfunc`, for `signature` (or a list of them) alone.
+
+    Call this as a module is imported. The module must not run the result then, because the image
+    is also compiled for CPUs other than its builder's.
+    """
+    if getattr(config, "DISABLE_JIT"):  # noqa: B009
+        raise ValueError("relayd cannot run uncompiled: unset NUMBA_DISABLE_JIT")
+    if decorator is cfunc:
+        compiled: Any = CFunc(function, sigutils.normalize_signature(signature), {}, options)
+        compiled._cache = _FunctionCache(function)
+        compiled.compile()
+        return compiled
+    compiled = decorator(**options)(function)
+    compiled._cache = _FunctionCache(function)
+    for each in signature if isinstance(signature, list) else [signature]:
+        compiled.compile(each)
+    compiled.disable_compile()
+    return compiled
+
+
+def compiled_modules() -> list[str]:
+    """Importing these compiles all that relayd ever runs."""
+    callers = (name for name, text in sources().items() if b"compile_cached(" in text)
+    return [name for name in callers if name != __name__]
+
+
+class Store:
+    """Entries by name. A disk that fails only costs time."""
+
+    def __init__(self) -> None:
+        # What this process has compiled, or was handed by `on_first_miss`.
+        self.fresh: dict[str, bytes] = {}
+        self.on_first_miss: Callable[[], None] = lambda: _log.warning(
+            "relayd is compiling for this CPU, which can take a minute; later runs load the result"
+        )
+        self.on_failure: Callable[[OSError], None] = lambda error: _log.warning(
+            "compiling at every start; set RELAYD_CACHE_DIR to avoid that: %s", error
+        )
+
+    def load(self, name: str) -> bytes | None:
+        for directory in (carried_directory, cache_directory):
+            try:
+                # zlib is here for its checksum: damaged machine code would crash, or worse.
+                return zlib.decompress((directory() / name).read_bytes())
+            except zlib.error as error:
+                _log.warning("discarding the kernel cache's %s: %s", directory() / name, error)
+            except OSError:
+                pass
+        report, self.on_first_miss = self.on_first_miss, lambda: None
+        report()
+        if entry := self.fresh.get(name):
+            self.save(name, entry)
+        return entry
+
+    def save(self, name: str, entry: bytes) -> None:
+        self.fresh[name] = entry
         try:
-            for _ in range(2):
-                try:
-                    return decorator(signature, cache=True, **options)(function)
-                except numba.NumbaError:
-                    raise
-                except Exception as error:  # Unpickling a damaged file can raise anything.
-                    _log.warning("discarding the kernel cache in %s: %r", directory, error)
-                    for damaged in directory.glob(f"*/*.{function.__name__}-*"):
-                        with suppress(OSError):
-                            damaged.unlink()
-        finally:
-            setattr(config, "CACHE_DIR", users_choice)  # noqa: B010
-    return decorator(signature, **options)(function)
+            with tempfile.TemporaryDirectory(dir=cache_directory()) as private:
+                draft = Path(private, name)
+                draft.write_bytes(zlib.compress(entry, 1))
+                draft.chmod(0o644)
+                draft.replace(cache_directory() / name)
+        except OSError as error:
+            report, self.on_failure = self.on_failure, lambda _: None
+            report(error)
 
 
-def could_cache(function_name: str) -> bool:
-    """Whether there is a cache, and it lacks this function."""
-    directory = _directory()
-    return directory is not None and not any(directory.glob(f"*/*.{function_name}-*.nbc"))
+store = Store()
 
 
-@cache
-def _directory() -> Path | None:
-    try:
-        root = _root()
-        directory = root / f"{_PREFIX}{_fingerprint()}"
-        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = directory.stat()
-        # Loading the cache runs what is in it.
-        if found.st_uid != os.geteuid() or found.st_mode & stat.S_IWOTH:
-            raise PermissionError(f"another user can write to {directory}")
-        tempfile.TemporaryFile(dir=directory).close()
-        directory.touch()
-    except (OSError, RuntimeError) as error:
-        _log.warning("compiling at every start; set RELAYD_CACHE_DIR to avoid that: %s", error)
-        return None
-    for other in root.glob(f"{_PREFIX}{'[0-9a-f]' * 32}"):
-        with suppress(OSError):
-            if time.time() - other.stat().st_mtime > _UNUSED_SECONDS:
-                shutil.rmtree(other)
-    return directory
+class _FunctionCache(NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+        closure = [cell.cell_contents for cell in function.__closure__ or ()]
+        self._variant = (function.__code__.co_firstlineno, serialize.dumps(closure))
 
+    def _entry(self, signature: Any) -> str:
+        digest = hashlib.sha256(repr((self._variant, str(signature))).encode())
+        return f"{self._name}-{digest.hexdigest()[:16]}"
 
-def _root() -> Path:
-    if chosen := os.environ.get("RELAYD_CACHE_DIR"):
-        return Path(chosen).absolute()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "relayd"
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        entry = store.load(self._entry(sig))
+        return CompileResult._rebuild(target_context, *pickle.loads(entry)) if entry else None
 
-
-def _fingerprint() -> str:
-    cpu = getattr(config, "CPU_NAME", None) or llvmlite.binding.get_host_cpu_name()
-    versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    digest = hashlib.sha256(repr((versions, platform.machine(), cpu, CPU_FEATURES)).encode())
-    for pattern in _COMPILED_SOURCES:
-        for path in sorted(_PACKAGE.glob(pattern)):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:32]
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if cres.library.has_dynamic_globals:
+            raise TypeError(f"{self._name} holds an address that no other process could use")
+        store.save(self._entry(sig), serialize.dumps(cres._reduce()))

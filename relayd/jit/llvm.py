@@ -1,9 +1,11 @@
 """Numba's types for vectors, and helpers for emitting LLVM code on them."""
 
+import platform
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from llvmlite import ir
+from llvmlite.binding import get_host_cpu_name
 from numba import extending
 from numba.core import cgutils, config, types
 from numba.core.codegen import get_host_cpu_features
@@ -11,10 +13,17 @@ from numba.extending import lower_builtin, models, register_jitable, register_mo
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-CPU_FEATURES: str = getattr(config, "CPU_FEATURES", None) or (
-    "" if getattr(config, "CPU_NAME", None) else get_host_cpu_features()
-)
-HAS_AVX512 = "+avx512f" in CPU_FEATURES
+_V3 = "+cx16,+sahf,+popcnt,+sse4.2,+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+xsave"
+_LEVELS = {"x86-64-v4": f"{_V3},+avx512f,+avx512bw,+avx512cd,+avx512dq,+avx512vl", "x86-64-v3": _V3}
+_NAME, _FEATURES = (getattr(config, name) for name in ("CPU_NAME", "CPU_FEATURES"))
+# What Numba compiles for, as a name and a list of features: this CPU, unless NUMBA_CPU_* is set.
+CPU = (_NAME or get_host_cpu_name(), get_host_cpu_features() if _FEATURES is None else _FEATURES)
+CPU_FEATURES: str = CPU[1] or _LEVELS.get(CPU[0], "")
+_MET = [level for level in _LEVELS if {*_LEVELS[level].split(",")} <= {*CPU_FEATURES.split(",")}]
+_FAMILY = "generic" if platform.machine() == "aarch64" else next(iter(_MET), None)
+# Whose code the image carries for this CPU. It has the same WIDTH.
+PORTABLE_CPU = (_FAMILY, "") if _FAMILY and not _NAME else None
+HAS_AVX512 = _FAMILY == "x86-64-v4"
 # Two registers' worth gives the CPU independent work while a division is in flight.
 WIDTH = 16 if HAS_AVX512 else 8
 

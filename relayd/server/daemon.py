@@ -12,7 +12,7 @@ from relayd.server.config.addresses import TcpAddress
 from relayd.server.config.settings import Settings
 from relayd.server.lanes import Lanes
 from relayd.server.process.tuning import tune_for_serving
-from relayd.server.process.warm_up import LANE, SHORTCUT, fill_cache
+from relayd.server.process.warm_up import compile_in_child
 from relayd.server.rpc.admission import Router
 from relayd.server.rpc.health import HealthService
 from relayd.server.rpc.listeners import bind, naming_failure
@@ -140,7 +140,7 @@ class Daemon:
 
 def _load_solver(events: Events, lanes: Lanes) -> None:
     try:
-        fill_cache(*((SHORTCUT, LANE) if lanes.are_on else (SHORTCUT,)))
+        compile_in_child(with_lane=lanes.are_on)
         from relayd.shortcut import answer_pair, answer_slot
         from relayd.solver import solve_slot
 

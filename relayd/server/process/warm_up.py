@@ -1,32 +1,44 @@
-"""Load compiled code, and leave any compiling to a child process.
+"""Leave any compiling to a child process, which hands its work back even if no disk takes it.
 
 The compiler never gives back the hundred megabytes that it uses, and holds the GIL while it runs.
 """
 
 import os
+import pickle
 import subprocess
 import sys
 import threading
 from importlib import import_module
 
-# Both import the solver. Each is cached once the function that it compiles last is.
-SHORTCUT, LANE = "relayd.shortcut", "relayd.lane.loop"
-_LAST_COMPILED = {SHORTCUT: "write_pair_response", LANE: "_serve"}
+from relayd.server.telemetry.logs import life_cycle, log
 
 
-def fill_cache(*modules: str) -> None:
-    """If this fails, importing a module compiles it here instead, and says what is wrong."""
-    from relayd.jit.cache import could_cache
+def compile_in_child(*, with_lane: bool) -> None:
+    """From now on, an import that misses the cache waits for one child to compile everything."""
+    from relayd.jit.cache import compiled_modules, store
 
-    if any(could_cache(_LAST_COMPILED[module]) for module in modules):
-        # -P keeps a `relayd` in the working directory from standing in for this one.
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        command = [sys.executable, "-P", "-m", __name__, *modules]
-        quiet = subprocess.DEVNULL
-        with subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=environment
-        ) as child:
-            child.wait()
+    def run_child() -> None:
+        life_cycle.info("compiling for this CPU, which can take a minute")
+        modules = [name for name in compiled_modules() if with_lane or ".lane." not in name]
+        try:
+            store.fresh |= _compiled_by_child(modules)
+        except OSError as error:
+            # The import goes on to compile, and so says what is wrong.
+            log.warning("compiling in the daemon, because its child could not: %s", error)
+
+    store.on_first_miss = run_child
+
+
+def _compiled_by_child(modules: list[str]) -> dict[str, bytes]:
+    # -P keeps a `relayd` in the working directory from standing in for this one.
+    command = [sys.executable, "-P", "-m", __name__, *modules]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    pipe, quiet = subprocess.PIPE, subprocess.DEVNULL
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=quiet, env=environment) as child:
+        output = child.stdout.read() if child.stdout else b""
+        if child.wait():
+            raise OSError(f"it exited with status {child.returncode}")
+    return dict(pickle.loads(output))
 
 
 def _exit_with_parent() -> None:
@@ -34,7 +46,17 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-if __name__ == "__main__":
+def _compile_for_parent(modules: list[str]) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    for name in sys.argv[1:]:
+    # Numba prints when it is asked to debug.
+    parent, sys.stdout = sys.stdout.buffer, sys.stderr
+    from relayd.jit.cache import store
+
+    for name in modules:
         import_module(name)
+    pickle.dump(store.fresh, parent)
+    parent.flush()
+
+
+if __name__ == "__main__":
+    _compile_for_parent(sys.argv[1:])
