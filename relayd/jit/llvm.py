@@ -11,6 +11,8 @@ from numba.core import cgutils, config, types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
 
+from relayd.jit.fragments import pipeline
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _V3 = "+cx16,+sahf,+popcnt,+sse4.2,+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+xsave"
@@ -52,16 +54,17 @@ MASK = _VectorType("mask", I1)
 
 # No reference counting and no exceptions: a kernel cannot allocate, and never needs the GIL.
 KERNEL_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INLINED, _SHARED = pipeline("alwaysinline"), pipeline("noinline")
 
 
 def inlined(function: _Function) -> _Function:
     """Let compiled code call `function`, at no cost. It stays an ordinary Python function."""
-    return register_jitable(forceinline=True, **KERNEL_OPTIONS)(function)
+    return register_jitable(pipeline_class=_INLINED, **KERNEL_OPTIONS)(function)
 
 
 def compiled(function: _Function) -> _Function:
     """Like `inlined`, for a large stage whose callers should share one copy."""
-    return register_jitable(**KERNEL_OPTIONS)(function)
+    return register_jitable(pipeline_class=_SHARED, **KERNEL_OPTIONS)(function)
 
 
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
