@@ -1,23 +1,29 @@
 """The daemon's life: listen, warm up, serve, and stop within a bounded time."""
 
+import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 
 import grpc
 
 from relayd import __version__
-from relayd.server.config.addresses import TcpAddress
+from relayd.server.config.addresses import Address, TcpAddress, UnixAddress
 from relayd.server.config.settings import Settings
 from relayd.server.lanes import Lanes
-from relayd.server.process.tuning import tune_for_serving
+from relayd.server.process.proof import prove
+from relayd.server.process.systemd import Notifier
+from relayd.server.process.tuning import STACK_BYTES, tune_for_serving
 from relayd.server.process.warm_up import compile_in_child
 from relayd.server.rpc.admission import Router
+from relayd.server.rpc.calls import RefusalError
 from relayd.server.rpc.health import HealthService
 from relayd.server.rpc.listeners import bind, naming_failure
 from relayd.server.rpc.reflection import add_reflection
 from relayd.server.rpc.service import BeamformingService, Solver
+from relayd.server.rpc.streams import SHUTTING_DOWN
 from relayd.server.rpc.tls import ServerCertificate
 from relayd.server.telemetry.counters import Tallies
 from relayd.server.telemetry.logs import life_cycle, log
@@ -25,8 +31,8 @@ from relayd.server.telemetry.metrics import Gauge, MetricsPage
 from relayd.server.telemetry.metrics_http import MetricsServer
 from relayd.wire.limits import MAX_REQUEST_BYTES
 
-# What the main thread waits for: a signal's name, the loaded solver, or why it did not load.
-Events = SimpleQueue[str | Solver | Exception]
+# What the main thread waits for: a signal's name, the loaded solver, or a fatal error.
+Events = SimpleQueue[str | Solver | BaseException]
 
 _GRPC_OPTIONS = (
     ("grpc.so_reuseport", 0),
@@ -40,10 +46,13 @@ _GRPC_OPTIONS = (
     # Never send a client away for its own keepalive pings.
     ("grpc.http2.max_ping_strikes", 0),
     ("grpc.enable_channelz", 0),
+    # gRPC cancels calls, unseen and uncounted, once this many wait for the daemon to look at them.
+    ("grpc.server.max_pending_requests", 20_000),
+    ("grpc.server.max_pending_requests_hard_limit", 20_000),
 )
 _BUSY_STREAM_SECONDS = 1.0
-_CANCEL_SECONDS = 1.0
-_CERTIFICATE_POLL_SECONDS = 1.0
+_LINGER_SECONDS = 0.1
+_TICK_SECONDS = 0.5
 
 
 class Daemon:
@@ -51,11 +60,16 @@ class Daemon:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._born = settings, time.monotonic()
+        threading.stack_size(STACK_BYTES)
         self._certificate = ServerCertificate(files) if (files := settings.tls_files) else None
-        tallies, router = Tallies(), Router()
-        self._service = BeamformingService(settings, tallies, router)
-        self._health = HealthService(router)
-        add_reflection(router)
+        self._notifier, tallies = Notifier(), Tallies()
+        # Every method brings its own pool.
+        self._server = grpc.server(ThreadPoolExecutor(1), options=_GRPC_OPTIONS)
+        self._router = Router(self._server)
+        self._service = BeamformingService(settings, tallies)
+        self._service.add_to(self._router)
+        self._health = HealthService(self._router)
+        add_reflection(self._router)
         requests = {rpc: counter.read for rpc, counter in self._service.counters.items()}
         requests["Lane"] = self._service.lanes.read
         page = MetricsPage(requests, tallies, self._gauges())
@@ -63,11 +77,12 @@ class Daemon:
         if settings.metrics_listen:
             with naming_failure(settings.metrics_listen):
                 self._metrics = MetricsServer(settings.metrics_listen, page.render)
-        self._server = grpc.server(ThreadPoolExecutor(2), [router], options=_GRPC_OPTIONS)
         self._addresses = [bind(self._server, a, self._certificate) for a in settings.listen]
 
     def run(self, events: Events) -> int:
-        """Serve until a signal's name arrives in `events`. Return the exit status."""
+        """Serve until a signal's name arrives in `events`. Return the status to exit with."""
+        # Without any one of its threads, gRPC's polling thread above all, the daemon is deaf.
+        threading.excepthook = lambda death: events.put(death.exc_value or SystemError())
         self._start()
         # Compiling can take tens of seconds, during which probes and signals must be answered.
         threading.Thread(
@@ -75,47 +90,73 @@ class Daemon:
         ).start()
         while True:
             try:
-                event = events.get(timeout=_CERTIFICATE_POLL_SECONDS)
+                event = events.get(timeout=_TICK_SECONDS)
             except Empty:
-                if self._certificate:
-                    self._certificate.refresh()
+                self._tick()
                 continue
             if isinstance(event, str):
                 life_cycle.info("stopping on %s", event)
-                self._stop()
+                self._stop(self._settings.shutdown_grace_seconds)
                 return 0
-            if isinstance(event, Exception):
-                log.error("the solver failed to load: %s", event, exc_info=event)
-                self._stop()
+            if isinstance(event, BaseException):
+                what = "a thread has died" if self._health.serving else "the solver failed to load"
+                log.error("%s: %s", what, event, exc_info=event)
+                self._stop(0)
                 return 1
             self._become_ready(event)
 
     def _start(self) -> None:
         self._server.start()
+        guarded = self._router, self._service.pools
+        threading.Thread(target=self._service.memory.guard, args=guarded, daemon=True).start()
         for address in self._addresses:
-            secure = self._certificate and isinstance(address, TcpAddress)
-            life_cycle.info("listening on %s (%s)", address, "TLS" if secure else "plain text")
+            kind = "TLS" if self._certificate and isinstance(address, TcpAddress) else "plain text"
+            life_cycle.info("listening on %s (%s)%s", address, kind, _reach(address))
         if self._metrics:
             self._metrics.start()
-            life_cycle.info("metrics at http://%s/metrics", self._metrics.address)
+            address = self._metrics.address
+            life_cycle.info("metrics at http://%s/metrics%s", address, _reach(address))
         life_cycle.info("relayd %s is loading the solver", __version__)
+
+    def _tick(self) -> None:
+        self._notifier.send("WATCHDOG=1")
+        try:
+            os.close(os.open("/", os.O_PATH))
+        except OSError as error:
+            log.warning("new connections must wait: %s (see ulimit -n)", error.strerror)
+            return
+        if self._certificate:
+            self._certificate.refresh()
 
     def _become_ready(self, solver: Solver) -> None:
         tune_for_serving()
         self._service.solver = solver
         self._health.set_serving()
+        self._notifier.send("READY=1")
         life_cycle.info("ready to serve after %.1f s", time.monotonic() - self._born)
 
-    def _stop(self) -> None:
-        grace = self._settings.shutdown_grace_seconds
-        deadline = time.monotonic() + grace + _CANCEL_SECONDS
+    def _stop(self, grace: float) -> None:
+        """Leave the ports for the process's exit to close, which clients see as UNAVAILABLE.
+
+        gRPC's own `stop` answers CANCELLED to the calls that cross it on the wire.
+        """
+        deadline = time.monotonic() + grace
+        self._notifier.send("STOPPING=1")
         self._health.shut_down()
         self._service.lanes.close()
-        # The ports stay open while streams drain, so that probes can read NOT_SERVING.
-        busy_seconds = min(_BUSY_STREAM_SECONDS, grace / 2)
-        self._service.streams.drain(busy_seconds, grace)
-        left = deadline - time.monotonic()
-        self._server.stop(max(left - _CANCEL_SECONDS, 0)).wait(left)
+        self._service.streams.drain(min(_BUSY_STREAM_SECONDS, grace / 2), grace)
+        for pool in self._service.pools:
+            pool.closed = RefusalError(grpc.StatusCode.UNAVAILABLE, SHUTTING_DOWN)
+        while time.monotonic() < deadline:
+            time.sleep(_LINGER_SECONDS)
+            if not any(pool.calls for pool in self._service.pools):
+                break
+        # The last responses are still on their way.
+        time.sleep(_LINGER_SECONDS)
+        for address in self._addresses:
+            if isinstance(address, UnixAddress):
+                with suppress(OSError):
+                    address.path.unlink()
         life_cycle.info("stopped")
 
     def _gauges(self) -> list[Gauge]:
@@ -138,14 +179,17 @@ class Daemon:
         return gauges
 
 
-def _load_solver(events: Events, lanes: Lanes) -> None:
-    try:
-        compile_in_child(with_lane=lanes.are_on)
-        from relayd.shortcut import answer_pair, answer_slot
-        from relayd.solver import solve_slot
+def _reach(address: Address) -> str:
+    is_everywhere = isinstance(address, TcpAddress) and address.is_dual_stack
+    return ", on every IPv4 and IPv6 address" if is_everywhere else ""
 
-        lanes.load()
-    except Exception as error:
-        events.put(error)
-    else:
-        events.put(Solver(solve_slot, answer_slot, answer_pair))
+
+def _load_solver(events: Events, lanes: Lanes) -> None:
+    compile_in_child(with_lane=lanes.are_on)
+    from relayd.shortcut import answer_pair, answer_slot
+    from relayd.solver import solve_slot
+
+    solver = Solver(solve_slot, answer_slot, answer_pair)
+    prove(solver)
+    lanes.load()
+    events.put(solver)

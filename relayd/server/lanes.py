@@ -3,6 +3,7 @@
 import os
 import secrets
 import socket
+import stat
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -16,13 +17,14 @@ from relayd.lane.region import create_region, map_region
 from relayd.lane.seat import SEAT
 from relayd.model.arguments import check_antennas
 from relayd.server.config.settings import Settings
-from relayd.server.rpc.refusal import RefusalError
+from relayd.server.rpc.calls import RefusalError
 from relayd.server.telemetry.counters import RequestCounts, Tallies
 from relayd.server.telemetry.logs import log
 from relayd.wire.limits import MAX_ROWS, MIB
 
 CONNECT_SECONDS = 10.0
 MAX_LANE_BYTES = 64 * MIB
+MAX_BYTES_OF_ALL_LANES = 256 * MIB
 _SOCKET_MODE, _DIRECTORY_MODE = 0o660, 0o750
 _STOP_SECONDS = 1.0
 
@@ -35,11 +37,16 @@ class Lanes:
         self.are_on = settings.lane_directory is not None
         self._seats = np.zeros(settings.max_lanes, SEAT)
         self._lock = threading.Lock()
-        self._taken: dict[int, tuple[threading.Thread, list[socket.socket]]] = {}
+        self._taken: dict[int, tuple[threading.Thread, list[socket.socket], int]] = {}
         self._serve: Callable[..., None] | None = None
+        for cpu in settings.lane_cpus or ():
+            _check_cpu(cpu)
         if directory := settings.lane_directory:
             try:
-                directory.mkdir(_DIRECTORY_MODE, exist_ok=True)
+                with suppress(FileExistsError):
+                    directory.mkdir(_DIRECTORY_MODE)
+                    # The umask must not lock the group out.
+                    directory.chmod(_DIRECTORY_MODE | directory.stat().st_mode & stat.S_ISGID)
                 with ExitStack() as trial:
                     _listen(directory, trial)
             except OSError as error:
@@ -55,7 +62,7 @@ class Lanes:
 
             self._serve = serve
 
-    def open(self, max_rows: int, max_antennas: int) -> Path:
+    def open(self, max_rows: int, max_antennas: int, check_memory: Callable[[int], None]) -> Path:
         """Return the socket that hands the lane to its client."""
         directory = self._settings.lane_directory
         if directory is None:
@@ -69,12 +76,22 @@ class Lanes:
             if seat is None:
                 details = f"all {len(self._seats)} lanes are open (max_lanes)"
                 raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
-            listener, path = _listen(directory, resources)
-            sockets = [listener]
-            arguments = (self._serve, seat, lane, sockets, resources.pop_all())
-            thread = threading.Thread(target=self._run, args=arguments, daemon=True)
-            thread.start()
-            self._taken[seat] = thread, sockets
+            if lane.size + sum(size for *_, size in self._taken.values()) > MAX_BYTES_OF_ALL_LANES:
+                details = f"the open lanes may take {MAX_BYTES_OF_ALL_LANES // MIB} MiB in all"
+                raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
+            check_memory(lane.size)
+            listening = ExitStack()
+            try:
+                listener, path = _listen(directory, resources.enter_context(listening))
+                sockets = [listener]
+                arguments = (self._serve, seat, lane, sockets, listening)
+                thread = threading.Thread(target=self._run, args=arguments, daemon=True)
+                thread.start()
+            except (OSError, RuntimeError) as error:
+                details = f"the daemon cannot open a lane now: {error}"
+                raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details) from None
+            resources.pop_all()
+            self._taken[seat] = thread, sockets, lane.size
         return path
 
     def close(self) -> None:
@@ -82,7 +99,7 @@ class Lanes:
         with self._lock:
             self._serve, self._seats["stop"] = None, 1
             taken = list(self._taken.values())
-        for thread, sockets in taken:
+        for thread, sockets, _ in taken:
             for endpoint in sockets:
                 # Wakes the thread, but leaves the client waiting until its slot is answered.
                 with suppress(OSError):
@@ -125,11 +142,22 @@ class Lanes:
                 counts = self._seats[seat:]
                 timing = settings.lane_spin_seconds, settings.slot_deadline_seconds
                 serve(address, connection.fileno(), lane, settings.policy, tally, counts, *timing)
-        except OSError as error:
+        except (OSError, MemoryError) as error:
             log.warning("a lane was not set up: %s", error)
         finally:
             with self._lock:
                 del self._taken[seat]
+
+
+def _check_cpu(cpu: int) -> None:
+    """Only trying tells: a thread may leave the process's affinity, but not its cpuset."""
+    affinity = os.sched_getaffinity(0)
+    try:
+        os.sched_setaffinity(0, {cpu})
+    except OSError as error:
+        details = f"lane_cpus names CPU {cpu}, which is offline or outside the daemon's cpuset"
+        raise ValueError(f"{details}: {error.strerror}") from None
+    os.sched_setaffinity(0, affinity)
 
 
 def _checked_layout(max_rows: int, max_antennas: int) -> Layout:

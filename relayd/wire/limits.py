@@ -8,9 +8,8 @@ MAX_REQUEST_BYTES = 16 * MIB
 MAX_RESPONSE_BYTES = 32 * MIB
 # A decoded Complex is many times its size on the wire, so Solve has a limit of its own.
 MAX_PAIR_REQUEST_BYTES = 64 * 1024
-# Responses above the first size share the second until their clients have taken them.
+# A larger response is made only if the daemon has the memory to spare.
 LARGE_RESPONSE_BYTES = MIB
-LARGE_RESPONSES_BUDGET_BYTES = 256 * MIB
 
 _FIGURE_BYTES = 1 + 5 * 4
 _GAINS_BYTES = 4 * 16

@@ -1,10 +1,12 @@
 """Clients that idle, stall, die or flood must not take the daemon from anyone else."""
 
 import json
+import signal
 import socket
 import subprocess
 import sys
 import time
+from collections import Counter
 from contextlib import ExitStack, closing
 from urllib.parse import urlsplit
 
@@ -13,7 +15,7 @@ from grpc import StatusCode
 
 import relayd
 from relayd.server.process.spawn import spawn_daemon
-from relayd.server.rpc.service import MAX_UNARY_CALLS, UNARY_THREADS
+from relayd.server.rpc.service import MAX_UNARY_CALLS
 from relayd.study.channels import family
 from relayd.v1 import beamforming_pb2 as pb
 from tests.support.daemon import (
@@ -87,14 +89,18 @@ def test_a_client_that_stops_reading_is_not_read_from_and_loses_nothing(daemon, 
         assert [next(stream.call).sequence for _ in range(100)] == list(range(100))
 
 
-def test_unread_large_responses_share_a_budget_that_is_freed_again(daemon, client, hold):
-    large, answered = slot_request(1000, 64), requests_total("StreamSlots", "OK")
+def test_unread_large_responses_leave_no_room_for_more_until_they_are_freed(daemon, client, hold):
+    large, outcomes = slot_request(1000, 64), ("OK", "RESOURCE_EXHAUSTED")
+
+    def handled():
+        return sum(daemon.scrape()[requests_total("StreamSlots", code)] for code in outcomes)
+
     with open_stub(daemon.address, SMALL_WINDOW) as stalled, open_stub(daemon.address) as stub:
-        before = daemon.scrape()[answered]
         streams = [hold(stalled.StreamSlots) for _ in range(8)]
         for stream in streams:
+            before = handled()
             stream.send(large)
-        wait_for_metric(daemon, answered, before + 8)
+            wait_until(lambda before=before: handled() > before, "the slot is handled")
         assert refusal(stub.SolveSlot, large)[0] is StatusCode.RESOURCE_EXHAUSTED
         with client.stream() as stream, pytest.raises(relayd.DaemonError, match="large responses"):
             stream.solve(*family("paper", 500, antennas=64))
@@ -138,38 +144,40 @@ def test_a_flood_of_bad_requests_is_counted_but_barely_logged(daemon, channel, c
     assert "forged" not in daemon.log() + str(daemon.scrape())
 
 
-def occupy_every_unary_thread(channel, stub, hold):
-    """Calls whose requests never come. Return once a further call has had to queue."""
-    method = channel.stream_stream(f"{SERVICE}/OpenLane")
-    stalled = [hold(method) for _ in range(UNARY_THREADS)]
-    wait_until(lambda: stub.Solve.future(pair_request(), timeout=0.3).exception(), "calls queue")
-    return stalled
+@pytest.mark.parametrize("method", [f"{SERVICE}/SolveSlot", "/grpc.health.v1.Health/Check"])
+def test_calls_whose_requests_never_arrive_hold_up_nobody(channel, stub, hold, method):
+    stalled = [hold(channel.stream_stream(method)) for _ in range(40)]
+    assert stub.SolveSlot(slot_request(sequence=7), timeout=10).sequence == 7
+    assert channel.unary_unary("/grpc.health.v1.Health/Check")(b"", timeout=10) == b"\x08\x01"
+    assert not any(each.call.done() for each in stalled)
 
 
-def test_a_request_that_expires_in_the_queue_is_not_solved(daemon, channel, stub, hold):
-    expired = requests_total("SolveSlot", "DEADLINE_EXCEEDED")
-    stalled = occupy_every_unary_thread(channel, stub, hold)
-    before = daemon.scrape()[expired]
-    with metric_changes(daemon) as rose:
-        assert refusal(stub.SolveSlot, slot_request(), timeout=1)[0] is StatusCode.DEADLINE_EXCEEDED
-        # The daemon's clock for the deadline started a little after the client's.
-        time.sleep(1)
-        for call in stalled:
-            call.close()
-        wait_for_metric(daemon, expired, before + 1)
-    assert rose["relayd_solve_duration_seconds_count"] == 0
-    assert rose['relayd_deadline_misses_total{rpc="SolveSlot"}'] == 1
-
-
-def test_the_queue_of_calls_is_bounded_and_health_is_not_in_it(daemon, channel, stub, client, hold):
-    stalled = occupy_every_unary_thread(channel, stub, hold)
-    calls = [stub.Solve.future(pair_request(), timeout=PATIENCE) for _ in range(MAX_UNARY_CALLS)]
-    wait_until(lambda: sum(call.done() for call in calls) >= UNARY_THREADS, "some are refused")
-    assert client.is_serving()
-    for call in stalled:
-        call.close()
-    assert {call.code() for call in calls} == {StatusCode.OK, StatusCode.RESOURCE_EXHAUSTED}
+def test_at_the_limit_of_calls_an_overdue_request_makes_way(daemon, channel, stub, client, hold):
+    refused = requests_total("SolveSlot", "RESOURCE_EXHAUSTED")
+    before, method = daemon.scrape()[refused], channel.stream_unary(f"{SERVICE}/SolveSlot").future
+    stalled = [hold(method).call for _ in range(MAX_UNARY_CALLS + 10)]
+    wait_for_metric(daemon, refused, before + 10)
+    time.sleep(1)
     assert_others_are_served(client)
+    wait_for_metric(daemon, refused, before + 11)
+    wait_until(lambda: sum(call.done() for call in stalled) == 11, "the callers are told")
+    assert {call.code() for call in stalled if call.done()} == {StatusCode.RESOURCE_EXHAUSTED}
+
+
+def test_a_burst_is_counted_to_the_last_call_and_health_checks_pass(daemon, stub, client):
+    request = slot_request()
+    with metric_changes(daemon) as rose:
+        # Stopped, the daemon meets the whole burst at once, however slow this client is.
+        assert not stub.SolveSlot(request).error
+        daemon.process.send_signal(signal.SIGSTOP)
+        try:
+            calls = [stub.SolveSlot.future(request, timeout=PATIENCE) for _ in range(5000)]
+        finally:
+            daemon.process.send_signal(signal.SIGCONT)
+        assert client.is_serving()
+        codes = Counter(call.code().name for call in calls) + Counter(OK=1)
+    assert set(codes) <= {"OK", "RESOURCE_EXHAUSTED"}
+    assert {code: rose[requests_total("SolveSlot", code)] for code in codes} == codes
 
 
 def test_health_watchers_that_come_and_go_leave_nothing_behind(daemon, client):

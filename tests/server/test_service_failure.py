@@ -20,10 +20,10 @@ def test_an_exception_is_internal_and_the_stream_goes_on(caplog):
             raise KeyError("private cause")
         return solve_slot(slot, policy, tally)
 
-    router = Router()
-    service = BeamformingService(Settings(), Tallies(), router)
+    service = BeamformingService(Settings(), Tallies())
     service.solver = Solver(broken_for_one_row, *[lambda *_: None] * 2)
-    server = grpc.server(ThreadPoolExecutor(1), [router])
+    server = grpc.server(ThreadPoolExecutor(1))
+    service.add_to(Router(server))
     port = server.add_insecure_port("127.0.0.1:0")
     server.start()
     try:

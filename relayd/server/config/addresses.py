@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import re
+import socket
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,11 @@ class TcpAddress(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_dual_stack(self) -> bool:
+        """gRPC takes either family's wildcard to mean both, and the metrics follow it."""
+        return self.host in ("0.0.0.0", "::") and socket.has_dualstack_ipv6()
 
     @property
     def is_loopback(self) -> bool:

@@ -11,8 +11,8 @@ from functools import partial
 import grpc
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse, HealthListResponse
 
-from relayd.server.rpc.admission import Pool, Requests, Router, Send
-from relayd.server.rpc.refusal import RefusalError, end_call, only_request, parse
+from relayd.server.rpc.admission import Pool, Router
+from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse
 from relayd.server.rpc.streams import SHUTTING_DOWN
 from relayd.wire import SERVICE
 
@@ -28,10 +28,10 @@ class HealthService:
         self.serving = False
         self._stopping = False
         self._changed = threading.Condition()
-        checks = Pool("health checks", 16, MAX_CHECKS)
+        checks = Pool("health checks", MAX_CHECKS)
         router.add_unary(f"/{HEALTH_SERVICE}/Check", checks, partial(_unary, self._check))
         router.add_unary(f"/{HEALTH_SERVICE}/List", checks, partial(_unary, self._list))
-        watches = Pool("health watches", MAX_WATCHES, MAX_WATCHES)
+        watches = Pool("health watches", MAX_WATCHES)
         router.add_stream(f"/{HEALTH_SERVICE}/Watch", watches, self._watch)
 
     def set_serving(self) -> None:
@@ -62,9 +62,10 @@ class HealthService:
         statuses = {name: self._response(name) for name in _NAMES}
         return bytes(HealthListResponse(statuses=statuses).SerializeToString())
 
-    def _watch(self, requests: Requests, context: grpc.ServicerContext, send: Send) -> None:
+    def _watch(self, call: Call, send: Send) -> None:
+        context = call.context
         try:
-            name = parse(HealthCheckRequest, only_request(requests), _MAX_REQUEST_BYTES).service
+            name = parse(HealthCheckRequest, call.only_request(), _MAX_REQUEST_BYTES).service
         except RefusalError as refusal:
             end_call(context, refusal.code, refusal.details)
             return send(None)
@@ -84,10 +85,8 @@ class HealthService:
         return None
 
 
-def _unary(
-    answer: Callable[[bytes], bytes], requests: Requests, context: grpc.ServicerContext
-) -> bytes:
+def _unary(answer: Callable[[bytes], bytes], call: Call) -> bytes:
     try:
-        return answer(only_request(requests))
+        return answer(call.only_request())
     except RefusalError as refusal:
-        return end_call(context, refusal.code, refusal.details)
+        return end_call(call.context, refusal.code, refusal.details)

@@ -55,6 +55,11 @@ def naming_failure(address: Address) -> Iterator[None]:
 
 def _free_hosts(address: TcpAddress) -> list[str]:
     """The host's numeric addresses on this machine, each shown to be free by binding it."""
+    if address.is_dual_stack:
+        socket.create_server(
+            ("", address.port), family=socket.AF_INET6, dualstack_ipv6=True
+        ).close()
+        return [address.host]
     hosts, absent = [], OSError("the host has no address")
     for family, kind, _, _, place in dict.fromkeys(
         socket.getaddrinfo(*address, type=socket.SOCK_STREAM)

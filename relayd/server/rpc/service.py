@@ -1,13 +1,14 @@
 """BeamformingService. Every line of an answered request is on the hot path."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
+from queue import SimpleQueue
 from time import perf_counter
 from typing import NamedTuple
 
 import grpc
-from grpc import ServicerContext, StatusCode
+from grpc import StatusCode
 
 from relayd import __version__
 from relayd.model import Status
@@ -15,8 +16,10 @@ from relayd.model.slot import Answer, Policy, Slot
 from relayd.model.tally import Tally
 from relayd.server.config.settings import Settings
 from relayd.server.lanes import Lanes
-from relayd.server.rpc.admission import ByteBudget, Pool, Requests, Router, Send
-from relayd.server.rpc.refusal import RefusalError, end_call, only_request, parse
+from relayd.server.process.tuning import release_stack
+from relayd.server.rpc.admission import Pool, Router
+from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse
+from relayd.server.rpc.memory import Memory
 from relayd.server.rpc.streams import SHUTTING_DOWN, OpenStreams
 from relayd.server.telemetry.counters import RequestCounter, Tallies
 from relayd.server.telemetry.logs import log
@@ -24,7 +27,6 @@ from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE, VERSION_HEADER
 from relayd.wire.limits import (
     LARGE_RESPONSE_BYTES,
-    LARGE_RESPONSES_BUDGET_BYTES,
     MAX_PAIR_REQUEST_BYTES,
     MAX_REQUEST_BYTES,
     check_response_size,
@@ -34,9 +36,15 @@ from relayd.wire.slot_request import decode_slot_request
 from relayd.wire.slot_response import encode_slot_response
 
 Shortcut = Callable[[bytes, bytes, Tally], bytes | None]
+Handler = Callable[[bytes, Call], bytes]
 
-UNARY_THREADS = 32
 MAX_UNARY_CALLS = 1024
+# How many requests of calls, of streams, and large ones of either are worked on at once.
+_TURNS, _LARGE_TURNS = 32, 2
+_LARGE_REQUEST_BYTES = 2**20
+# A response exists as arrays, as bytes, and in gRPC's buffers.
+_RESPONSE_COPIES = 3
+_QUEUED_COPIES = 6
 _WARMING_UP = "the daemon is warming up"
 
 
@@ -51,7 +59,7 @@ class Solver(NamedTuple):
 class BeamformingService:
     """Refuses every request until it is given its `solver`."""
 
-    def __init__(self, settings: Settings, tallies: Tallies, router: Router) -> None:
+    def __init__(self, settings: Settings, tallies: Tallies) -> None:
         self.lanes = Lanes(settings, tallies)
         self.solver: Solver | None = None
         self.streams = OpenStreams()
@@ -61,111 +69,119 @@ class BeamformingService:
         }
         self._policy, self._tallies = settings.policy, tallies
         self._packed_policy = self._policy.packed()
-        self._budget = ByteBudget(LARGE_RESPONSES_BUDGET_BYTES)
-        calls = Pool("calls in progress", UNARY_THREADS, MAX_UNARY_CALLS)
-        unary = {"Solve": self._pair, "SolveSlot": self._slot, "OpenLane": self._open_lane}
+        self.memory = Memory()
+        self.pools = (
+            Pool("calls in progress", MAX_UNARY_CALLS),
+            Pool("open streams (max_streams)", settings.max_streams),
+        )
+        self._call_turns, self._stream_turns = _turns(_TURNS), _turns(_TURNS)
+        self._large_turns = _turns(_LARGE_TURNS)
+
+    def add_to(self, router: Router) -> None:
+        calls, streams = self.pools
+        unary = {"Solve": self._pair, "SolveSlot": self.answer_slot, "OpenLane": self._open_lane}
         for rpc, answer in unary.items():
             handler = partial(self._unary, rpc, answer)
             router.add_unary(f"/{SERVICE}/{rpc}", calls, handler, self.counters[rpc])
-        streams = Pool("open streams (max_streams)", settings.max_streams, settings.max_streams)
         counter = self.counters["StreamSlots"]
         router.add_stream(f"/{SERVICE}/StreamSlots", streams, self._stream, counter)
 
-    def _unary(
-        self,
-        rpc: str,
-        answer: Callable[[bytes, ServicerContext], bytes],
-        requests: Requests,
-        context: ServicerContext,
-    ) -> bytes:
-        try:
-            data = only_request(requests)
-            start = perf_counter()
-            response = answer(data, context)
-        except Exception as error:
-            return end_call(context, *self._refuse(rpc, error, context))
-        self.counters[rpc].answered(perf_counter() - start)
-        return response
+    def answer_slot(self, data: bytes, call: Call) -> bytes:
+        if response := self.solver and self._try(self.solver.answer_slot, data, call):
+            return response
+        request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
+        sequence, slot = request.sequence, decode_slot_request(request)
+        del request
+        size = check_response_size(slot)
+        is_large = size > LARGE_RESPONSE_BYTES
+        with self.memory.promise(_RESPONSE_COPIES * size) if is_large else nullcontext():
+            return encode_slot_response(sequence, slot, self._solve(slot, call), self._policy)
 
-    def _pair(self, data: bytes, context: ServicerContext) -> bytes:
-        response = self.solver and self._try(self.solver.answer_pair, data, context)
+    def _pair(self, data: bytes, call: Call) -> bytes:
+        response = self.solver and self._try(self.solver.answer_pair, data, call)
         if response and response[1] == Status.OK:
             return response
         slot = decode_pair_request(parse(pb.SolveRequest, data, MAX_PAIR_REQUEST_BYTES))
         # Only the general way explains a status. A row that is solved again is counted once.
-        return encode_pair_response(slot, self._solve(slot, context, counted=bool(response)))
+        return encode_pair_response(slot, self._solve(slot, call, counted=bool(response)))
 
-    def _slot(self, data: bytes, context: ServicerContext) -> bytes:
-        if response := self.solver and self._try(self.solver.answer_slot, data, context):
-            return response
-        request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
-        sequence, slot = request.sequence, decode_slot_request(request)
-        if reserved := self._reserve(slot):
-            give_back = partial(self._budget.give_back, reserved)
-            if not context.add_callback(give_back):
-                give_back()
-        return encode_slot_response(sequence, slot, self._solve(slot, context), self._policy)
-
-    def _open_lane(self, data: bytes, context: ServicerContext) -> bytes:
+    def _open_lane(self, data: bytes, call: Call) -> bytes:
         request = parse(pb.OpenLaneRequest, data, MAX_PAIR_REQUEST_BYTES)
-        path = self.lanes.open(request.max_rows, request.max_antennas)
+        path = self.lanes.open(request.max_rows, request.max_antennas, self.memory.check)
         return pb.OpenLaneResponse(socket_path=str(path)).SerializeToString()
 
-    def _stream(self, requests: Requests, context: ServicerContext, send: Send) -> None:
-        with self.streams.open(context, send) as stream, suppress(grpc.RpcError):
+    def _unary(self, rpc: str, answer: Handler, call: Call) -> bytes:
+        try:
+            data = call.only_request()
+            start = perf_counter()
+            response = self._in_turn(self._call_turns, answer, data, call)
+        except Exception as error:
+            return end_call(call.context, *self._refuse(rpc, error, call))
+        self.counters[rpc].answered(perf_counter() - start)
+        return response
+
+    def _stream(self, call: Call, send: Send) -> None:
+        with self.streams.open(call.context, send) as stream, suppress(grpc.RpcError):
             if self.solver is None:
                 self.counters["StreamSlots"].refused(StatusCode.UNAVAILABLE)
                 with stream.lock:
                     return stream.end(StatusCode.UNAVAILABLE, _WARMING_UP)
             with stream.lock:
                 if not stream.ended:
-                    context.send_initial_metadata(((VERSION_HEADER, __version__),))
-            for data in requests:
+                    call.context.send_initial_metadata(((VERSION_HEADER, __version__),))
+            for data in call.requests:
                 with stream.lock:
                     if stream.ended or self.streams.closing:
                         return stream.end(StatusCode.UNAVAILABLE, SHUTTING_DOWN)
+                    if call.shed_because:
+                        break
                     stream.requests += 1
-                    self._stream_message(data, context, send)
-                # An idle stream must not keep its last request in memory.
-                del data
+                    response = self._stream_message(data, call)
+                    # A stream that waits must keep no more in memory than it has to.
+                    del data
+                    send(response)
+                    del response
             with stream.lock:
-                return stream.end(StatusCode.OK)
+                stream.end(StatusCode.OK)
+        if call.shed_because:
+            self._refuse("StreamSlots", grpc.RpcError(), call)
+        return None
 
-    def _stream_message(self, data: bytes, context: ServicerContext, send: Send) -> None:
-        start, sequence, reserved = perf_counter(), 0, 0
+    def _stream_message(self, data: bytes, call: Call) -> bytes:
+        call.since = start = perf_counter()
+        call.is_light = len(data) <= _LARGE_REQUEST_BYTES
         try:
-            response = self.solver and self._try(self.solver.answer_slot, data, context)
-            if not response:
-                request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
-                sequence = request.sequence
-                slot = decode_slot_request(request)
-                reserved = self._reserve(slot)
-                response = encode_slot_response(
-                    sequence, slot, self._solve(slot, context), self._policy
-                )
-            self.counters["StreamSlots"].answered(perf_counter() - start)
+            response = self._in_turn(self._stream_turns, self.answer_slot, data, call)
         except Exception as error:
-            code, details = self._refuse("StreamSlots", error, context)
+            if call.shed_because:
+                return b""
+            code, details = self._refuse("StreamSlots", error, call)
             text = details if code is StatusCode.INVALID_ARGUMENT else f"{code.name}: {details}"
-            response = pb.SolveSlotResponse(sequence=sequence, error=text).SerializeToString()
+            return pb.SolveSlotResponse(sequence=_sequence(data), error=text).SerializeToString()
+        self.counters["StreamSlots"].answered(perf_counter() - start)
+        if len(response) > LARGE_RESPONSE_BYTES:
+            call.is_light = False
+        return response
+
+    def _in_turn(self, turns: SimpleQueue[None], answer: Handler, data: bytes, call: Call) -> bytes:
+        """Bound the memory of work in progress. Only a request that has arrived takes a turn."""
+        if len(data) > _LARGE_REQUEST_BYTES:
+            # It needs room to be decoded, and must leave room for those ahead of it to finish.
+            self.memory.check(_QUEUED_COPIES * len(data))
+            turns = self._large_turns
+        turns.get()
         try:
-            send(response)
+            if call.shed_because:
+                raise grpc.RpcError
+            return answer(data, call)
         finally:
-            if reserved:
-                self._budget.give_back(reserved)
+            if self.memory.is_tight:
+                release_stack()
+            turns.put(None)
 
-    def _reserve(self, slot: Slot) -> int:
-        size = check_response_size(slot)
-        if size <= LARGE_RESPONSE_BYTES:
-            return 0
-        if not self._budget.take(size):
-            details = "too many large responses are waiting for their clients; try again"
-            raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
-        return size
-
-    def _try(self, shortcut: Shortcut, data: bytes, context: ServicerContext) -> bytes | None:
+    def _try(self, shortcut: Shortcut, data: bytes, call: Call) -> bytes | None:
         """None leaves the request, and any refusal, to the general way."""
-        if context.time_remaining() <= 0:
+        if call.context.time_remaining() <= 0:
             return None
         tally = self._tallies.borrow()
         try:
@@ -173,10 +189,10 @@ class BeamformingService:
         finally:
             self._tallies.give_back(tally)
 
-    def _solve(self, slot: Slot, context: ServicerContext, counted: bool = False) -> Answer:
+    def _solve(self, slot: Slot, call: Call, counted: bool = False) -> Answer:
         if self.solver is None:
             raise RefusalError(StatusCode.UNAVAILABLE, _WARMING_UP)
-        if context.time_remaining() <= 0:
+        if call.context.time_remaining() <= 0:
             raise RefusalError(StatusCode.DEADLINE_EXCEEDED, "the deadline has passed")
         tally = self._tallies.borrow()
         try:
@@ -184,22 +200,37 @@ class BeamformingService:
         finally:
             self._tallies.give_back(tally)
 
-    def _refuse(
-        self, rpc: str, error: Exception, context: ServicerContext
-    ) -> tuple[StatusCode, str]:
+    def _refuse(self, rpc: str, error: Exception, call: Call) -> tuple[StatusCode, str]:
         """Count and log a failed request. No exception may reach gRPC, which would say UNKNOWN."""
-        if isinstance(error, RefusalError):
+        if call.shed_because or isinstance(error, MemoryError):
+            code, details = StatusCode.RESOURCE_EXHAUSTED, call.shed_because or "out of memory"
+        elif isinstance(error, RefusalError):
             code, details = error.code, error.details
         elif isinstance(error, ValueError):
             code, details = StatusCode.INVALID_ARGUMENT, str(error)
         elif isinstance(error, grpc.RpcError):
-            late = context.time_remaining() <= 0
+            late = call.context.time_remaining() <= 0
             code = StatusCode.DEADLINE_EXCEEDED if late else StatusCode.CANCELLED
             details = "the call ended before its request was read"
         else:
             log.error("%s failed", rpc, exc_info=error)
             code, details = StatusCode.INTERNAL, "the daemon failed; its log has the cause"
         self.counters[rpc].refused(code)
-        peer = context.peer() or "a client"
+        peer = call.context.peer() or "a client"
         log.warning("refused %s from %s: %s: %s", rpc, peer, code.name, details)
         return code, details
+
+
+def _turns(count: int) -> SimpleQueue[None]:
+    """A semaphore that costs a tenth of `threading`'s."""
+    turns: SimpleQueue[None] = SimpleQueue()
+    for _ in range(count):
+        turns.put(None)
+    return turns
+
+
+def _sequence(data: bytes) -> int:
+    try:
+        return parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES).sequence
+    except RefusalError:
+        return 0

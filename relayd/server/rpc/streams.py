@@ -7,8 +7,7 @@ from contextlib import contextmanager
 
 import grpc
 
-from relayd.server.rpc.admission import Send
-from relayd.server.rpc.refusal import end_call
+from relayd.server.rpc.calls import Send, end_call
 
 SHUTTING_DOWN = "the daemon is shutting down"
 _QUIET_SECONDS = 0.1

@@ -4,6 +4,7 @@ import socket
 import socketserver
 import sys
 import threading
+import time
 from collections.abc import Callable
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -13,6 +14,7 @@ from relayd.server.config.addresses import TcpAddress
 from relayd.server.telemetry.logs import log
 
 MAX_CONNECTIONS = 64
+_BACK_OFF_SECONDS = 0.5
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
@@ -24,14 +26,31 @@ class MetricsServer(socketserver.ThreadingTCPServer):
     request_queue_size = MAX_CONNECTIONS
 
     def __init__(self, address: TcpAddress, render: Callable[[], bytes]) -> None:
-        self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-        super().__init__(address, _Handler)
+        self._is_dual_stack = address.is_dual_stack
+        host = "::" if self._is_dual_stack else address.host
+        found = socket.getaddrinfo(host, address.port, type=socket.SOCK_STREAM)
+        # A name that has addresses of both families is served on IPv4.
+        self.address_family, *_, place = min(found, key=lambda entry: entry[0])
+        super().__init__(place, _Handler)  # type: ignore[arg-type]
         self.render = render
         self.address = TcpAddress(address.host, self.server_address[1])
         self._connections: dict[socket.socket, None] = {}
 
     def start(self) -> None:
         threading.Thread(target=self.serve_forever, args=(3600,), daemon=True).start()
+
+    def server_bind(self) -> None:
+        if self._is_dual_stack:
+            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+        super().server_bind()
+
+    def get_request(self) -> tuple[socket.socket, Any]:
+        try:
+            return super().get_request()
+        except OSError:
+            # With no descriptor to accept it, the connection stays ready and the loop would spin.
+            time.sleep(_BACK_OFF_SECONDS)
+            raise
 
     def process_request(self, request: Any, client_address: Any) -> None:
         # The oldest connection makes way, so that idle ones cannot keep a scraper out.

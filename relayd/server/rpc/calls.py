@@ -1,0 +1,65 @@
+"""A call in progress, and the ways in which it gets no answer."""
+
+from collections.abc import Callable, Iterator
+from time import perf_counter
+from typing import Any, TypeVar
+
+from google.protobuf.message import DecodeError, Message
+from grpc import ServicerContext, StatusCode
+
+# Handlers take and give bytes, so that they can refuse a message that does not decode.
+Requests = Iterator[bytes]
+# Blocks until a response is written. None ends the call, with the code set on its context.
+Send = Callable[[bytes | None], None]
+_Message = TypeVar("_Message", bound=Message)
+
+
+class RefusalError(Exception):
+    def __init__(self, code: StatusCode, details: str) -> None:
+        super().__init__(details)
+        self.code, self.details = code, details
+
+
+class Call:
+    """`since` is when it last made progress. One that `is_light` is the last to be shed."""
+
+    def __init__(self, requests: Requests, context: ServicerContext, is_light: bool) -> None:
+        self.requests, self.context, self.is_light = requests, context, is_light
+        self.since, self.awaits_request, self.shed_because = perf_counter(), False, ""
+
+    def only_request(self) -> bytes:
+        """The request of a unary call."""
+        self.awaits_request = True
+        data = next(self.requests, None)
+        self.awaits_request = False
+        if data is None:
+            raise RefusalError(StatusCode.INVALID_ARGUMENT, "the call has no request")
+        return data
+
+    def shed(self, details: str) -> bool:
+        """End the call from any thread, and free its buffers. False if that was done before."""
+        if self.shed_because:
+            return False
+        self.since, self.shed_because = perf_counter(), details
+        # The public `cancel` takes no status, and a client does not try CANCELLED again.
+        context: Any = self.context
+        context._rpc_event.call.cancel(StatusCode.RESOURCE_EXHAUSTED.value[0], details)
+        return True
+
+
+def parse(kind: type[_Message], data: bytes, max_bytes: int) -> _Message:
+    if len(data) > max_bytes:
+        details = f"a {kind.__name__} may take {max_bytes} bytes, not {len(data)}"
+        raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
+    try:
+        return kind.FromString(data)
+    except DecodeError:
+        details = f"the request is not a valid {kind.DESCRIPTOR.full_name} message"
+        raise RefusalError(StatusCode.INVALID_ARGUMENT, details) from None
+
+
+def end_call(context: ServicerContext, code: StatusCode, details: str) -> bytes:
+    """Set the call's outcome, and return the empty response that gRPC still asks for."""
+    context.set_code(code)
+    context.set_details(details)
+    return b""
