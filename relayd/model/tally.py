@@ -18,6 +18,8 @@ POWER_BOUNDS_WATTS = (
 )
 MARGIN_BOUNDS_DB = (-20.0, -10.0, -3.0, -1.0, -0.1, -0.001, 0.001, 0.1, 1.0, 3.0, 10.0)
 GAP_BOUNDS_DB = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0, 3.0, 10.0)
+# For each row, either way. After one row of 1e20 W, no ordinary row would move a float64 sum.
+MOST_ADDED_TO_A_SUM = 1e6
 
 
 def histogram_dtype(bounds: tuple[float, ...]) -> np.dtype[Any]:

@@ -1,5 +1,6 @@
 """Read and check TLS files, for the client and the daemon alike."""
 
+import codecs
 import ssl
 from pathlib import Path
 from typing import NamedTuple, NoReturn
@@ -69,4 +70,5 @@ def _read(path: Path) -> bytes:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > _MAX_BYTES:
         raise ValueError(f"{path} is over 1 MiB, which is too large for a PEM file")
-    return data
+    # OpenSSL skips the mark and gRPC does not. Files that were joined may each bring one.
+    return data.replace(codecs.BOM_UTF8, b"")

@@ -14,6 +14,7 @@ _OK, _BEST_EFFORT, _LAST_STATUS = Status.OK.value, Status.BEST_EFFORT.value, max
 _TALLY = tally.TALLY
 _POWER, _MARGIN, _GAP = tally.POWER_BOUNDS_WATTS, tally.MARGIN_BOUNDS_DB, tally.GAP_BOUNDS_DB
 _DURATION = tally.DURATION_BOUNDS_SECONDS
+_MOST = tally.MOST_ADDED_TO_A_SUM
 _MOST_BOUNDS = max(map(len, (_POWER, _MARGIN, _GAP)))
 
 
@@ -36,7 +37,8 @@ def _observe_rows(
     for start in range(0, job.rows, WIDTH):
         values, counted = _figure(job, figure, start, also_served)
         rows += lane_count(counted)
-        total += where(counted, values, full(0.0))
+        capped = where(values <= _MOST, where(values <= -_MOST, full(-_MOST), values), full(_MOST))
+        total += where(counted, capped, full(0.0))
         for bucket in range(len(bounds)):
             at_most[bucket] += lane_count(counted & (values <= bounds[bucket]))
     below = 0
