@@ -1,8 +1,8 @@
 /* A client for relayd's shared-memory lane, layout version 1. docs/lane.md is the manual.
  *
  * Linux, little-endian; C99 or C++11 with GCC or Clang. Under a strict -std, define _GNU_SOURCE.
- * One thread at a time may use a lane. Functions return 0, a negated errno, or a positive
- * refusal from the daemon; relayd_lane_strerror explains any of them.
+ * One thread at a time may use a lane, and only in the process that opened it. Functions return 0,
+ * a negated errno, or a positive refusal from the daemon; relayd_lane_strerror explains them.
  */
 #ifndef RELAYD_LANE_H
 #define RELAYD_LANE_H
@@ -10,6 +10,7 @@
 #include <errno.h>
 #include <math.h>
 #include <poll.h>
+#include <pthread.h>
 #include <sched.h>
 #include <stdint.h>
 #include <string.h>
@@ -76,6 +77,13 @@ typedef struct {
     uint32_t asleep;
 } relayd_lane_control;
 
+/* Private: an open lane's memory, for the fork handler. */
+typedef struct {
+    void *start;
+    size_t size;
+} relayd_lane_mapping_;
+enum { RELAYD_LANE_MOST_OPEN_ = 256 };
+
 typedef struct {
     uint32_t max_rows, max_antennas;
     /* Yours to write, except between relayd_lane_submit and its answer. */
@@ -92,12 +100,52 @@ typedef struct {
     relayd_lane_control *control_;
     size_t size_;
     int socket_;
+    relayd_lane_mapping_ *mapping_;
 } relayd_lane;
 
 static inline double relayd_lane_now_(void) {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
+static inline relayd_lane_mapping_ *relayd_lane_mappings_(void) {
+    static relayd_lane_mapping_ mappings[RELAYD_LANE_MOST_OPEN_];
+    return mappings;
+}
+
+/* A forked child gets zeros in place of each lane. What it writes cannot spoil its parent's slot,
+ * and the missing magic tells it so, with no system call for each slot. */
+static inline void relayd_lane_after_fork_(void) {
+    const relayd_lane_mapping_ *each = relayd_lane_mappings_();
+    const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;
+    int i;
+    for (i = 0; i < RELAYD_LANE_MOST_OPEN_; i++, each++)
+        if (each->size && mmap(each->start, each->size, PROT_READ | PROT_WRITE, flags, -1, 0) ==
+                              MAP_FAILED)
+            munmap(each->start, each->size);
+}
+
+static inline int relayd_lane_guard_(relayd_lane *lane) {
+    static int is_registered;
+    relayd_lane_mapping_ *each = relayd_lane_mappings_();
+    int i;
+    /* Two threads may both register the handler, which does no harm. */
+    if (!__atomic_load_n(&is_registered, __ATOMIC_ACQUIRE)) {
+        if (pthread_atfork(NULL, NULL, relayd_lane_after_fork_)) return -ENOMEM;
+        __atomic_store_n(&is_registered, 1, __ATOMIC_RELEASE);
+    }
+    for (i = 0; i < RELAYD_LANE_MOST_OPEN_; i++, each++)
+        if (__sync_bool_compare_and_swap(&each->start, NULL, (void *)lane->control_)) {
+            each->size = lane->size_;
+            lane->mapping_ = each;
+            return 0;
+        }
+    return -EMFILE;
+}
+
+static inline int relayd_lane_inherited_(const relayd_lane *lane) {
+    return !lane->control_->magic[0];
 }
 
 /* Connect, and return the descriptor of the lane's memory. */
@@ -162,10 +210,16 @@ static inline int relayd_lane_map_(relayd_lane *lane, int memory) {
         lane->row_values[i] = (double *)(start + control->row_values) + i * lane->max_rows;
     for (i = 0; i < RELAYD_FIGURE_COUNT; i++)
         lane->figures[i] = (const double *)(start + control->figures) + i * lane->max_rows;
-    return 0;
+    return relayd_lane_guard_(lane);
 }
 
 static inline void relayd_lane_close(relayd_lane *lane) {
+    if (lane->mapping_) {
+        /* A forked child's copy of the socket must not keep the lane open. */
+        if (!relayd_lane_inherited_(lane)) shutdown(lane->socket_, SHUT_RDWR);
+        lane->mapping_->size = 0;
+        __atomic_store_n(&lane->mapping_->start, NULL, __ATOMIC_RELEASE);
+    }
     if (lane->control_) munmap(lane->control_, lane->size_);
     if (lane->socket_ >= 0) close(lane->socket_);
     memset(lane, 0, sizeof *lane);
@@ -201,9 +255,11 @@ static inline int relayd_lane_answered_(const relayd_lane *lane) {
     return __atomic_load_n(&lane->control_->response, __ATOMIC_ACQUIRE) == lane->control_->request;
 }
 
-/* Hand the slot to the daemon, without waiting. -EBUSY: the last one is not yet answered. */
+/* Hand the slot to the daemon, without waiting. -EBUSY: the last one is not yet answered.
+ * -ECHILD, here and from relayd_lane_wait: the lane was opened before a fork, by the parent. */
 static inline int relayd_lane_submit(relayd_lane *lane) {
     relayd_lane_control *control = lane->control_;
+    if (relayd_lane_inherited_(lane)) return -ECHILD;
     if (!relayd_lane_answered_(lane)) return -EBUSY;
     /* Sequentially consistent: either we see that the daemon sleeps, or it sees the request. */
     __atomic_store_n(&control->request, control->request + 1, __ATOMIC_SEQ_CST);
@@ -216,6 +272,7 @@ static inline int relayd_lane_submit(relayd_lane *lane) {
  * again before writing another. */
 static inline int relayd_lane_wait(relayd_lane *lane, double timeout_seconds) {
     const double selfish_seconds = 10e-6, spin_seconds = 2e-3, started = relayd_lane_now_();
+    if (relayd_lane_inherited_(lane)) return -ECHILD;
     while (!relayd_lane_answered_(lane)) {
         const double waited = relayd_lane_now_() - started;
         const int late = !(waited <= timeout_seconds);
@@ -259,6 +316,7 @@ static inline const char *relayd_lane_strerror(int error) {
     };
     const int first_value = 16;
     if (error == -EPIPE) return "the daemon has closed the lane";
+    if (error == -ECHILD) return "the lane belongs to the parent; after a fork, open a new one";
     if (error < 0) return strerror(-error);
     if ((size_t)error < sizeof slots / sizeof *slots) return slots[error];
     if (error >= first_value && error < first_value + RELAYD_VALUE_COUNT)

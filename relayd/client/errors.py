@@ -1,6 +1,7 @@
 """How a call to a daemon fails."""
 
 import math
+import os
 import re
 import threading
 from numbers import Real
@@ -34,6 +35,12 @@ def failure(address: str, code: grpc.StatusCode, details: str | None) -> Excepti
     if code is grpc.StatusCode.UNAVAILABLE and _HUNG_UP.search(details or ""):
         details = f"{details}; if it uses TLS, check tls_ca, tls_cert and tls_key"
     return DaemonError(code, f"the daemon at {address}: {code.name}: {details}")
+
+
+def check_owner(kind: str, owner: int) -> None:
+    """Processes that shared a lane or a stream would take each other's answers."""
+    if os.getpid() != owner:
+        raise ValueError(f"the {kind} belongs to process {owner}; after a fork, open a new one")
 
 
 def check_timeout(seconds: float) -> float:

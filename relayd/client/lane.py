@@ -4,13 +4,14 @@ import os
 import socket
 import threading
 import time
+from contextlib import suppress
 from typing import Any, Self, Unpack
 
 import numpy as np
 from grpc import StatusCode
 from numpy.typing import ArrayLike, NDArray
 
-from relayd.client.errors import check_timeout, failure
+from relayd.client.errors import check_owner, check_timeout, failure
 from relayd.lane.exchange import GONE, LATE, exchange
 from relayd.lane.layout import HEADER_OFFSET, SHARED_FIGURES, read_layout
 from relayd.lane.region import map_region
@@ -34,12 +35,12 @@ class Lane:
     """A shared-memory lane, from `Client.lane()`. It takes one slot at a time.
 
     A refused or late slot raises and leaves the lane usable. Once the daemon has gone, every call
-    raises DaemonError: open a new lane.
+    raises DaemonError: open a new lane. It serves only the process that opened it.
     """
 
     def __init__(self, socket_path: str, address: str, timeout_seconds: float) -> None:
         self._address, self._timeout_seconds = address, timeout_seconds
-        self._lock, self._pending = threading.Lock(), False
+        self._lock, self._pending, self._owner = threading.Lock(), False, os.getpid()
         self._connection = socket.socket(socket.AF_UNIX)
         try:
             self._connection.settimeout(timeout_seconds)
@@ -69,6 +70,7 @@ class Lane:
         **options: Unpack[Options],
     ) -> Solution:
         """Send one slot and wait for its solution. The arguments are those of `Client.solve`."""
+        check_owner("lane", self._owner)
         seconds = self._timeout_seconds
         if timeout_seconds is not None:
             seconds = check_timeout(timeout_seconds)
@@ -79,8 +81,14 @@ class Lane:
             return to_solution(slot, self._read(slot), shape)
 
     def close(self) -> None:
+        if os.getpid() != self._owner:
+            self._connection.close()
+            return
         with self._lock:
             if self._connection.fileno() >= 0:
+                # A forked child's copy of the socket must not keep the lane open.
+                with suppress(OSError):
+                    self._connection.shutdown(socket.SHUT_RDWR)
                 self._connection.close()
                 del self._row_values, self._figures
                 self._memory.close()

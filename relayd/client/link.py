@@ -1,5 +1,6 @@
 """The client's gRPC channel, replaced when it fails or its certificates change."""
 
+import os
 import threading
 import time
 import weakref
@@ -50,10 +51,15 @@ class Connector:
             self._options.append(("grpc.ssl_target_name_override", server_name))
         self._stamp = tls.stamp() if tls else None
         self._pem = tls.load() if tls else None
+        self._closed = False
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        """Also after a fork: a child must neither use nor close its parent's connections."""
         self._lock = threading.Lock()
         self._link: Link | None = None
         self._links: weakref.WeakSet[Link] = weakref.WeakSet()
-        self._closed = False
+        self._owner = os.getpid()
 
     def call(self, action: Callable[[Link, float], _Result], timeout_seconds: float) -> _Result:
         """Run `action(link, seconds left)`.
@@ -71,6 +77,8 @@ class Connector:
         return self._attempt(action, self._current()[0], deadline - time.monotonic())
 
     def close(self) -> None:
+        if os.getpid() != self._owner:
+            self._start_afresh()
         with self._lock:
             self._closed, self._link = True, None
             links = list(self._links)
@@ -93,6 +101,8 @@ class Connector:
             raise
 
     def _current(self) -> tuple[Link, bool]:
+        if os.getpid() != self._owner:
+            self._start_afresh()
         with self._lock:
             if self._closed:
                 raise ValueError("the client is closed")

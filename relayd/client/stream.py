@@ -1,6 +1,7 @@
 """Many slots over one long-lived call."""
 
 import itertools
+import os
 import threading
 import time
 import weakref
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple, Self, Unpack
 import grpc
 from numpy.typing import ArrayLike
 
-from relayd.client.errors import check_timeout, failure
+from relayd.client.errors import check_owner, check_timeout, failure
 from relayd.client.link import Link
 from relayd.client.responses import empty_solution, parse_response, read_solution
 from relayd.model import Solution, Terminal
@@ -40,12 +41,12 @@ class Stream:
 
     A refused or late slot raises and leaves the stream usable. Once the daemon or the connection
     has gone, every call raises DaemonError: open a new stream. One thread may send while another
-    receives.
+    receives. It serves only the process that opened it.
     """
 
     def __init__(self, link: Link, address: str, timeout_seconds: float, wait: float) -> None:
         self._link, self._address, self._timeout_seconds = link, address, timeout_seconds
-        self._sequences = itertools.count(1)
+        self._sequences, self._owner = itertools.count(1), os.getpid()
         self._awaited: deque[_Sent] = deque()
         self._unsent: dict[int, bytes] = {}
         self._outbox: SimpleQueue[int | None] = SimpleQueue()
@@ -54,7 +55,7 @@ class Stream:
         method: Any = link.channel.stream_stream(f"/{SERVICE}/StreamSlots")
         call = method(_requests(self._outbox, self._unsent))
         # The threads do not refer to the stream, so one that is dropped unclosed still ends.
-        self._finish = weakref.finalize(self, _finish, call, self._outbox)
+        self._finish = weakref.finalize(self, _finish, call, self._outbox, self._owner)
         threading.Thread(target=_read, args=(call, self._inbox), daemon=True).start()
         try:
             self._next_message(time.monotonic() + wait)
@@ -73,6 +74,7 @@ class Stream:
     ) -> Solution:
         """Send one slot and wait for its solution. The arguments are those of `Client.solve`."""
         if self._awaited:
+            check_owner("stream", self._owner)
             raise ValueError("receive() the slots that were sent before calling solve()")
         deadline = self._deadline(timeout_seconds)
         self.send(terminal1, terminal2, relay_noise_watts, **options)
@@ -86,6 +88,7 @@ class Stream:
         **options: Unpack[Options],
     ) -> None:
         """Queue a slot without waiting. Its arrays are copied, and may be reused at once."""
+        check_owner("stream", self._owner)
         if self._ending:
             raise failure(self._address, *self._ending)
         slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
@@ -100,6 +103,7 @@ class Stream:
 
         Whether it returns or raises, that slot is done with: a late answer is thrown away.
         """
+        check_owner("stream", self._owner)
         if not self._awaited:
             raise ValueError("there is nothing to receive: send() a slot first")
         return self._receive(self._deadline(timeout_seconds))
@@ -167,6 +171,7 @@ def _read(call: Any, inbox: SimpleQueue[bytes | _Ending]) -> None:
         inbox.put(_Ending(grpc.StatusCode.CANCELLED, "the client is closed"))
 
 
-def _finish(call: Any, outbox: SimpleQueue[int | None]) -> None:
-    call.cancel()
-    outbox.put(None)
+def _finish(call: Any, outbox: SimpleQueue[int | None], owner: int) -> None:
+    if os.getpid() == owner:
+        call.cancel()
+        outbox.put(None)

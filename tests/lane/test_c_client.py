@@ -84,6 +84,30 @@ def test_the_header_has_the_released_layout(tmp_path):
     assert ours == tuple(control[n] for n in ("request", "slot", "response", "refusal", "asleep"))
 
 
+FORKING_CLIENT = """
+#include <sys/wait.h>
+int main(int argc, char **argv) {
+    relayd_lane lane;
+    if (relayd_lane_open(&lane, argv[argc - 1])) return 1;
+    lane.slot->rows = lane.slot->antennas = 1;
+    for (int i = 0; i < RELAYD_VALUE_COUNT; i++) lane.slot->values[i] = 1;
+    const int is_child = fork() == 0;
+    if (is_child) lane.slot->rows = 0;
+    else wait(NULL);
+    puts(relayd_lane_strerror(relayd_lane_submit(&lane)));
+    puts(relayd_lane_strerror(relayd_lane_wait(&lane, 60)));
+    relayd_lane_close(&lane);
+}
+"""
+
+
+@pytest.mark.usefixtures("client")
+def test_a_forked_child_is_refused_and_cannot_spoil_its_parents_slot(tmp_path, lane_daemon):
+    lines = output(build(tmp_path, FORKING_CLIENT), offer(lane_daemon)).splitlines()
+    refused = "the lane belongs to the parent; after a fork, open a new one"
+    assert lines == [refused, refused, "no error", "no error"]
+
+
 CARELESS_CLIENT = """
 int main(int argc, char **argv) {
     relayd_lane lane;
