@@ -6,6 +6,7 @@ import time
 import weakref
 from collections.abc import Callable
 from typing import TypeVar
+from urllib.parse import quote
 
 import grpc
 
@@ -129,6 +130,15 @@ class Connector:
 
     def _open_channel(self) -> grpc.Channel:
         if self._pem is None:
-            return grpc.insecure_channel(self.address, self._options)
+            return grpc.insecure_channel(_target(self.address), self._options)
         credentials = grpc.ssl_channel_credentials(self._pem.ca, self._pem.key, self._pem.cert)
-        return grpc.secure_channel(self.address, credentials, self._options)
+        return grpc.secure_channel(_target(self.address), credentials, self._options)
+
+
+def _target(address: str) -> str:
+    """gRPC reads an address as a URI, in which `#`, `?` and `%` are not part of a path."""
+    if not address.startswith("unix:"):
+        return address
+    path = address.removeprefix("unix:").removeprefix("//")
+    # A path that is not there as it stands may have been escaped by the caller.
+    return "unix:" + quote(os.fsencode(path), safe="/" if os.path.lexists(path) else "/%")
