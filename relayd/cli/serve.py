@@ -24,15 +24,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     settings = load_settings(vars(arguments), os.environ)
+    # gRPC's core writes its own lines, in neither format and with no limit on their rate. It reads
+    # this variable when it is first imported.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     if arguments.check:
         return _check(settings)
     # A SimpleQueue is the one queue that a signal handler may safely use.
     events: SimpleQueue[Any] = SimpleQueue()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _: events.put(signal.Signals(received).name))
-    # gRPC's core writes its own lines, in neither format and with no limit on their rate. It reads
-    # this variable when it is first imported.
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     from relayd.server.daemon import Daemon
 
     with logging_to_stderr(settings.log_format, settings.log_level):

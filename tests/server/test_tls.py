@@ -1,6 +1,12 @@
 """TLS and mutual TLS, with renewal at both ends."""
 
+import codecs
+import subprocess
+import time
+from datetime import timedelta
+
 import pytest
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from grpc import StatusCode
 
 import relayd
@@ -9,8 +15,9 @@ from relayd.server.process.spawn import spawn_daemon
 from relayd.server.rpc.tls import ServerCertificate
 from relayd.study.channels import family
 from relayd.wire.certificates import TlsFiles
-from tests.support.daemon import PATIENCE, wait_for_metric
+from tests.support.daemon import PATIENCE, wait_for_metric, wait_until
 from tests.support.daemon_tls import SERVER_NAME, Authority, in_days, write_files
+from tests.support.needs import need_tool
 
 EXPIRY = "relayd_tls_certificate_expiry_timestamp_seconds"
 PROBLEM = family("wide", 20)
@@ -88,7 +95,7 @@ def test_mutual_tls_admits_only_certified_clients_and_follows_their_renewal(tmp_
         own_key.write_bytes(next_key)
         assert not is_served(client)
         client_ca.write_bytes(NEXT.pem)
-        assert is_served(client)
+        wait_until(lambda: is_served(client), "the new authority is trusted")
         assert is_served(stream)
 
 
@@ -109,7 +116,56 @@ def test_unusable_files_are_named(tmp_path, pair, words):
         ServerCertificate(TlsFiles(*write_files(tmp_path, *pair, OURS.pem)))
 
 
-def test_files_with_windows_line_ends_are_read(tmp_path):
+@pytest.mark.parametrize(
+    "key",
+    [None, ec.generate_private_key(ec.SECP384R1()), rsa.generate_private_key(65537, 2048)],
+    ids=["P-256", "P-384", "RSA"],
+)
+def test_files_as_windows_saves_them_are_read(tmp_path, key):
     expiry = in_days(5)
-    files = (data.replace(b"\n", b"\r\n") for data in (*OURS.issue(expiry), OURS.pem))
-    assert ServerCertificate(TlsFiles(*write_files(tmp_path, *files))).expiry == expiry.timestamp()
+    files = (*OURS.issue(expiry, key=key), OURS.pem)
+    saved = (codecs.BOM_UTF8 + data.replace(b"\n", b"\r\n") for data in files)
+    assert ServerCertificate(TlsFiles(*write_files(tmp_path, *saved))).expiry == expiry.timestamp()
+
+
+def pair_that_only_openssl_serves(kind, folder):
+    if kind == "RSA-PSS":
+        paths = folder / "pss.pem", folder / "pss.key"
+        request = "req", "-x509", "-newkey", "rsa-pss", "-nodes", "-subj", f"/CN={SERVER_NAME}"
+        command = [need_tool("openssl"), *request, "-out", paths[0], "-keyout", paths[1]]
+        subprocess.run(command, check=True, capture_output=True)
+        return [path.read_bytes() for path in paths]
+    curve = {"P-521": ec.SECP521R1(), "brainpool": ec.BrainpoolP256R1()}.get(kind)
+    key = ec.generate_private_key(curve) if curve else ed25519.Ed25519PrivateKey.generate()
+    return OURS.issue(key=key)
+
+
+def test_only_files_that_pass_a_grpc_handshake_are_taken(tmp_path, capsys):
+    expiry = in_days(3)
+    cert, key, ca = write_files(tmp_path, *OURS.issue(expiry), OURS.pem)
+    flags = "--tls-cert", str(cert), "--tls-key", str(key)
+    with spawn_daemon(*flags) as daemon:
+        for count, kind in enumerate(("Ed25519", "P-521", "RSA-PSS", "brainpool"), 1):
+            write_files(tmp_path, *pair_that_only_openssl_serves(kind, tmp_path), OURS.pem)
+            wait_until(lambda n=count: daemon.log().count("fails a gRPC handshake") == n, kind)
+            assert is_served(connect(daemon.address, ca))
+            assert daemon.scrape()[EXPIRY] == expiry.timestamp()
+            assert main(["serve", "--check", *flags]) == 2
+            assert "fails a gRPC handshake" in capsys.readouterr().err
+        assert "renewed" not in daemon.log()
+        with pytest.raises(OSError, match=r"status 2: .*fails a gRPC"), spawn_daemon(*flags):
+            pass
+
+
+def test_a_renewal_with_a_byte_order_mark_is_served_once_it_is_valid(tmp_path):
+    cert, key, ca = write_files(tmp_path, *OURS.issue(), OURS.pem)
+    flags = "--tls-cert", str(cert), "--tls-key", str(key)
+    with spawn_daemon(*flags) as daemon:
+        start, expiry = in_days(0) + timedelta(seconds=5), in_days(20)
+        files = *NEXT.issue(expiry, start=start), NEXT.pem
+        write_files(tmp_path, *(codecs.BOM_UTF8 + data for data in files))
+        assert main(["serve", "--check", *flags]) == 1
+        daemon.wait_for_log("is not valid until", PATIENCE)
+        wait_for_metric(daemon, EXPIRY, expiry.timestamp())
+        assert time.time() >= start.timestamp()
+        assert is_served(connect(daemon.address, ca))

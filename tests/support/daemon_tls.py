@@ -16,9 +16,9 @@ class Authority:
         constraints = x509.BasicConstraints(ca=True, path_length=None)
         self.pem = self._sign(self._name, self._key, constraints, in_days(30))
 
-    def issue(self, expiry=None, password=None):
+    def issue(self, expiry=None, password=None, key=None, start=None):
         """A PEM certificate for SERVER_NAME, and its key."""
-        key = ec.generate_private_key(ec.SECP256R1())
+        key = key or ec.generate_private_key(ec.SECP256R1())
         names = x509.SubjectAlternativeName([x509.DNSName(SERVER_NAME)])
         encryption = (
             serialization.BestAvailableEncryption(password)
@@ -26,13 +26,14 @@ class Authority:
             else serialization.NoEncryption()
         )
         return (
-            self._sign(_name(SERVER_NAME), key, names, expiry or in_days(10)),
+            self._sign(_name(SERVER_NAME), key, names, expiry or in_days(10), start),
             key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, encryption),
         )
 
-    def _sign(self, subject, key, extension, expiry):
+    def _sign(self, subject, key, extension, expiry, start=None):
+        start = start or in_days(-9)
         builder = x509.CertificateBuilder(
-            self._name, subject, key.public_key(), x509.random_serial_number(), in_days(-9), expiry
+            self._name, subject, key.public_key(), x509.random_serial_number(), start, expiry
         )
         signed = builder.add_extension(extension, critical=False).sign(self._key, hashes.SHA256())
         return signed.public_bytes(_PEM)

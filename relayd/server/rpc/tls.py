@@ -1,10 +1,12 @@
 """The daemon's certificate, renewed from its files without a restart."""
 
 import re
+import secrets
 import ssl
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from typing import Any
 
 import grpc
 
@@ -13,15 +15,22 @@ from relayd.wire.certificates import Pem, TlsFiles
 
 _FIRST_CERTIFICATE = re.compile(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", re.DOTALL)
 _DER_VERSION, _DER_UTC_TIME = 0xA0, 0x17
+_RETRY_SECONDS = _HANDSHAKE_SECONDS = 5.0
+# The trial asks for no real name. gRPC compares names only once the handshake has succeeded.
+_ONLY_THE_NAME_IS_WRONG = re.compile("hostname verification|peer name", re.IGNORECASE)
 
 
 class ServerCertificate:
-    """The last set of files that was whole and matched. Open connections keep their own."""
+    """The last set of files that gRPC could serve. Open connections keep their own.
+
+    Raises ValueError for files that are unusable, and OSError if time may mend the fault.
+    """
 
     def __init__(self, files: TlsFiles) -> None:
-        self._files, self._stamp, self._lock = files, files.stamp(), threading.Lock()
+        self._files, self._stamp = files, files.stamp()
         self._pem = files.load()
-        self.expiry = self._expiry_of(self._pem)
+        self.expiry = self._prove(self._pem)
+        self._fault, self._tried = "", 0.0
 
     def credentials(self) -> grpc.ServerCredentials:
         """Credentials for one port. Each port must be told of a renewal separately."""
@@ -29,7 +38,6 @@ class ServerCertificate:
 
         def before_handshake() -> grpc.ServerCertificateConfiguration | None:
             nonlocal in_use
-            self.refresh()
             if in_use is self._pem:
                 return None
             in_use = self._pem
@@ -42,42 +50,86 @@ class ServerCertificate:
         )
 
     def refresh(self) -> None:
-        with self._lock:
-            stamp = self._files.stamp()
-            if stamp == self._stamp:
-                return
-            self._stamp = stamp
-            try:
-                pem = self._files.load()
-                if pem != self._pem:
-                    self._pem, self.expiry = pem, self._expiry_of(pem)
-                    log.info("renewed the TLS files; the certificate expires %s", self._until())
-            except ValueError as error:
+        """Never call this on a thread of gRPC's, which the trial handshake may need."""
+        stamp, now = self._files.stamp(), time.monotonic()
+        if stamp != self._stamp:
+            self._stamp, self._fault = stamp, ""
+        elif not self._fault or now < self._tried + _RETRY_SECONDS:
+            return
+        self._tried = now
+        try:
+            pem = self._files.load()
+            if pem != self._pem:
+                self._pem, self.expiry = pem, self._prove(pem)
+                log.info("renewed the TLS files; the certificate expires %s", _date(self.expiry))
+            self._fault = ""
+        except (ValueError, OSError, RuntimeError) as error:
+            if not self._fault:
                 log.warning("keeping the old TLS files: %s", error)
+            self._fault = str(error)
 
-    def _until(self) -> str:
-        return datetime.fromtimestamp(self.expiry, UTC).isoformat()
-
-    def _expiry_of(self, pem: Pem) -> float:
+    def _prove(self, pem: Pem) -> float:
+        """Return the certificate's expiry."""
+        path = self._files.cert
         match = _FIRST_CERTIFICATE.search((pem.cert or b"").decode("latin-1"))
         if not match:
-            raise ValueError(f"{self._files.cert} holds no {ssl.PEM_HEADER} block")
-        expiry = _not_after(ssl.PEM_cert_to_DER_cert(match[0]))
+            raise ValueError(f"{path} holds no {ssl.PEM_HEADER} block")
+        start, expiry = _validity(ssl.PEM_cert_to_DER_cert(match[0]))
         if expiry < time.time():
-            raise ValueError(f"{self._files.cert} expired {datetime.fromtimestamp(expiry, UTC)}")
+            raise ValueError(f"{path} expired {_date(expiry)}")
+        if start > time.time():
+            raise OSError(f"{path} is not valid until {_date(start)}")
+        if failure := _handshake_failure(pem):
+            raise ValueError(
+                f"{path} fails a gRPC handshake, which needs a server's certificate with an RSA, "
+                f"P-256 or P-384 key: {failure}"
+            )
         return expiry
+
+
+def _handshake_failure(pem: Pem) -> str | None:
+    """Python's OpenSSL accepts more than gRPC's BoringSSL, so try a server that has no methods."""
+    address = f"unix-abstract:relayd-trial-{secrets.token_hex(8)}"
+    server = grpc.server(ThreadPoolExecutor(1))
+    try:
+        pairs = [(pem.key or b"", pem.cert or b"")]
+        server.add_secure_port(address, grpc.ssl_server_credentials(pairs, pem.ca))
+    except RuntimeError:
+        return "gRPC cannot load the files"
+    server.start()
+    options = [("grpc.ssl_target_name_override", "trial.invalid"), ("grpc.enable_http_proxy", 0)]
+    try:
+        with grpc.secure_channel(address, grpc.ssl_channel_credentials(pem.cert), options) as trial:
+            method: Any = trial.unary_unary("/trial/Trial")
+            method(b"", _HANDSHAKE_SECONDS)
+    except grpc.RpcError as error:
+        if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
+            raise TimeoutError("a trial of the TLS files took too long") from None
+        details = (error.details() or "").rpartition(f"{address}: ")[2]
+        if error.code() is grpc.StatusCode.UNAVAILABLE:
+            return None if _ONLY_THE_NAME_IS_WRONG.search(details) else details
+    finally:
+        server.stop(None)
+    return None
+
+
+def _date(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat()
 
 
 def _configuration(pem: Pem) -> grpc.ServerCertificateConfiguration:
     return grpc.ssl_server_certificate_configuration([(pem.key or b"", pem.cert or b"")], pem.ca)
 
 
-def _not_after(der: bytes) -> float:
-    """The expiry of a certificate that OpenSSL has accepted. `ssl` has no public way to read it."""
+def _validity(der: bytes) -> list[float]:
+    """The start and expiry of a certificate that OpenSSL has accepted, which `ssl` keeps hidden."""
     certificate = _elements(_elements(der)[0][1])
     signed = [body for tag, body in _elements(certificate[0][1]) if tag != _DER_VERSION]
     # RFC 5280, 4.1: the serial number, the algorithm and the issuer precede the validity.
-    tag, digits = _elements(signed[3])[1]
+    return [_seconds(*element) for element in _elements(signed[3])]
+
+
+def _seconds(tag: int, digits: bytes) -> float:
     text = digits.decode("ascii")
     if tag == _DER_UTC_TIME:
         text = ("19" if text >= "50" else "20") + text
