@@ -1,17 +1,23 @@
 """A bug behind the service must come back as INTERNAL, with its text kept in the log."""
 
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import grpc
+import numpy as np
 import pytest
 
 import relayd
 from relayd.server.config.settings import Settings
+from relayd.server.process.proof import prove
 from relayd.server.rpc.admission import Router
+from relayd.server.rpc.calls import Call, RefusalError
 from relayd.server.rpc.service import BeamformingService, Solver
 from relayd.server.telemetry.counters import Tallies
+from relayd.shortcut import answer_pair, answer_slot
 from relayd.solver import solve_slot
 from relayd.study.channels import family
+from tests.support.daemon import slot_request
 
 
 def test_an_exception_is_internal_and_the_stream_goes_on(caplog):
@@ -38,3 +44,25 @@ def test_an_exception_is_internal_and_the_stream_goes_on(caplog):
         server.stop(None)
     assert caplog.text.count("KeyError: 'private cause'") == 2
     assert service.counters["StreamSlots"].read().codes["INTERNAL"] == 1
+
+
+def test_a_solver_that_is_wrong_only_for_many_antennas_fails_its_proof():
+    def conjugating(slot, policy, tally):
+        answer = solve_slot(slot, policy, tally)
+        if slot.antennas == 64:
+            np.conjugate(answer.matrices, out=answer.matrices)
+        return answer
+
+    with pytest.raises(ArithmeticError, match="trial slot of 64 antennas"):
+        prove(Solver(conjugating, *[lambda *_: None] * 2))
+
+
+def test_a_request_that_expires_before_its_turn_is_not_solved():
+    tallies = Tallies()
+    service = BeamformingService(Settings(), tallies)
+    service.solver = Solver(solve_slot, answer_slot, answer_pair)
+    expired = Call(iter(()), SimpleNamespace(time_remaining=lambda: 0), is_light=True)
+    with pytest.raises(RefusalError) as caught:
+        service.answer_slot(slot_request().SerializeToString(), expired)
+    assert caught.value.code is grpc.StatusCode.DEADLINE_EXCEEDED
+    assert not tallies.read()["rows"].any()
