@@ -16,17 +16,23 @@ COPY relayd relayd
 RUN /tools/bin/hatchling build --target wheel \
     && /tools/bin/pip --python /opt/relayd/bin/python install --no-index dist/*.whl \
     && mkdir /empty
+# Kernels for each family of CPUs that relayd/jit/llvm.py knows. The builder need not be one of them.
+RUN case "$(uname -m)" in x86_64) cpus="x86-64-v3 x86-64-v4" ;; aarch64) cpus=generic ;; *) cpus= ;; esac \
+    && package=$(/opt/relayd/bin/python -I -c 'import relayd; print(*relayd.__path__)') \
+    && for cpu in $cpus; do \
+        RELAYD_CACHE_DIR="$package/kernels" NUMBA_CPU_NAME="$cpu" NUMBA_CPU_FEATURES='' \
+            /opt/relayd/bin/relayd compile || exit; \
+    done
 
 FROM ${BASE_IMAGE}
 COPY --from=build /opt/relayd /opt/relayd
 # A new volume takes its owner from the directory that it covers.
 COPY --from=build --chown=10001:10001 /empty /var/cache/relayd
 COPY --from=build --chown=10001:10001 /empty /run/relayd
+# Only a CPU that the image has no kernels for uses the cache, or needs the long start period.
 ENV PATH=/opt/relayd/bin:$PATH RELAYD_CACHE_DIR=/var/cache/relayd
 # A number, so that Kubernetes can tell that it is not root.
 USER 10001:10001
-# Kernels are compiled at the first start, not here: they are built for the CPU that runs them.
-VOLUME /var/cache/relayd
 EXPOSE 50051 9464
 HEALTHCHECK --interval=30s --timeout=10s --start-period=180s CMD ["relayd", "health"]
 ENTRYPOINT ["relayd"]

@@ -20,8 +20,6 @@ services:
       RELAYD_METRICS_LISTEN: 0.0.0.0:9464
       RELAYD_ALLOW_PLAINTEXT: "true"
     ports: ["127.0.0.1:50051:50051", "127.0.0.1:9464:9464"]
-    volumes:
-      - kernels:/var/cache/relayd
     mem_limit: 1g
     stop_grace_period: 15s
 
@@ -51,6 +49,5 @@ services:
     tmpfs: [/tmp]
 
 volumes:
-  kernels:
   prometheus:
   grafana:

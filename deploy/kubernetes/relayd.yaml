@@ -29,7 +29,7 @@ spec:
         # The kubelet makes host directories for root, and fsGroup does not apply to them.
         - name: own-directories
           image: relayd:1.0.0
-          command: [chown, "10001:10001", /var/cache/relayd, /run/relayd]
+          command: [chown, "10001:10001", /run/relayd]
           securityContext:
             runAsNonRoot: false
             runAsUser: 0
@@ -40,7 +40,6 @@ spec:
             requests: {cpu: 100m, memory: 32Mi}
             limits: {cpu: 100m, memory: 32Mi}
           volumeMounts:
-            - {name: kernels, mountPath: /var/cache/relayd}
             - {name: sockets, mountPath: /run/relayd}
       containers:
         - name: relayd
@@ -54,7 +53,7 @@ spec:
           ports:
             - {name: grpc, containerPort: 50051}
             - {name: metrics, containerPort: 9464}
-          # The first start on a node compiles the solver.
+          # Sees a ready daemon within a second, and spares one that must compile for an older CPU.
           startupProbe:
             grpc: {port: 50051}
             periodSeconds: 1
@@ -76,12 +75,9 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
-            - {name: kernels, mountPath: /var/cache/relayd}
             - {name: sockets, mountPath: /run/relayd}
-      # Not the systemd unit's directories, which belong to another user.
+      # Not the systemd unit's directory, which belongs to another user.
       volumes:
-        - name: kernels
-          hostPath: {path: /var/cache/relayd-pod, type: DirectoryOrCreate}
         - name: sockets
           hostPath: {path: /run/relayd-pod, type: DirectoryOrCreate}
 ---

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import relayd
 from relayd.server.config.sources import load_settings
-from tests.deploy.files import DEPLOY, check, instruction, read_yaml
+from tests.deploy.files import DEPLOY, check, read_yaml
 
 SERVICES = read_yaml("compose.yaml")["services"]
 
@@ -35,13 +35,12 @@ def test_every_service_is_confined_and_published_on_loopback_only():
         assert (service["read_only"], service["cap_drop"]) == (True, ["ALL"])
 
 
-def test_the_daemon_accepts_its_settings_and_keeps_its_cache():
+def test_the_daemon_accepts_its_settings_and_needs_no_volume():
     service = SERVICES["relayd"]
     settings = load_settings({}, service["environment"])
     assert container_ports("relayd") == [settings.listen[0].port, settings.metrics_listen.port]
     assert int(service["stop_grace_period"].removesuffix("s")) > settings.shutdown_grace_seconds + 2
-    cache = mounts("relayd")[instruction(r"ENV .*RELAYD_CACHE_DIR=(\S+)")]
-    assert cache in read_yaml("compose.yaml")["volumes"]
+    assert "volumes" not in service
     assert (DEPLOY / service["build"] / "Dockerfile").is_file()
     assert service["image"] == f"relayd:{relayd.__version__}"
 

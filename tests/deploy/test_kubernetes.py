@@ -43,12 +43,13 @@ def test_ports_and_probes_lead_to_where_the_daemon_listens():
     assert POD["terminationGracePeriodSeconds"] > settings.shutdown_grace_seconds + 2
 
 
-def test_the_images_user_owns_a_cache_that_outlives_the_pod():
+def test_the_images_user_owns_the_sockets_and_needs_no_other_volume():
     user, (setup,) = instruction(r"USER (\S+)"), POD["initContainers"]
     assert "{runAsUser}:{runAsGroup}".format(**POD["securityContext"]) == user
     mounts = {mount["mountPath"]: mount["name"] for mount in CONTAINER["volumeMounts"]}
     assert setup["command"] == ["chown", user, *mounts]
     assert setup["volumeMounts"] == CONTAINER["volumeMounts"]
-    cache = mounts[instruction(r"ENV .*RELAYD_CACHE_DIR=(\S+)")]
-    assert cache in [volume["name"] for volume in POD["volumes"] if "hostPath" in volume]
+    (volume,) = POD["volumes"]
+    assert mounts == {"/run/relayd": volume["name"]}
+    assert "hostPath" in volume
     assert setup["image"] == CONTAINER["image"] == f"relayd:{relayd.__version__}"
