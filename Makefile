@@ -28,8 +28,12 @@ bench: $(VENV)/dev
 	$(BIN)/python -m benchmarks.latency $(PLOT)
 	$(BIN)/python -m benchmarks.scaling
 
-accuracy soak: $(VENV)/dev
-	$(BIN)/python -m benchmarks.$@
+accuracy: $(VENV)/dev
+	$(BIN)/python -m benchmarks.accuracy
+
+soak: $(VENV)/dev
+	$(BIN)/python -m benchmarks.soak
+	$(BIN)/python -m benchmarks.soak_faults
 
 $(VENV)/core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("relayd needs Python 3.11 or later: try make PYTHON=python3.11")'

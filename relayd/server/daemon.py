@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -37,6 +38,10 @@ Events = SimpleQueue[str | Solver | BaseException]
 _GRPC_OPTIONS = (
     ("grpc.so_reuseport", 0),
     ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
+    # Left to tune itself, gRPC buffers 4 MiB for each call that no handler has seen yet.
+    ("grpc.http2.bdp_probe", 0),
+    ("grpc.http2.lookahead_bytes", 2**19),
+    ("grpc.http2.max_frame_size", 2**19),
     # Free the stream of a client that vanished without closing its connection.
     ("grpc.keepalive_time_ms", 20_000),
     ("grpc.keepalive_timeout_ms", 20_000),
@@ -53,6 +58,7 @@ _GRPC_OPTIONS = (
 _BUSY_STREAM_SECONDS = 1.0
 _LINGER_SECONDS = 0.1
 _TICK_SECONDS = 0.5
+_STUCK_TICKS = 10
 
 
 class Daemon:
@@ -62,6 +68,7 @@ class Daemon:
         self._settings, self._born = settings, time.monotonic()
         threading.stack_size(STACK_BYTES)
         self._certificate = ServerCertificate(files) if (files := settings.tls_files) else None
+        self._polled: deque[int] = deque(maxlen=_STUCK_TICKS)
         self._notifier, tallies = Notifier(), Tallies()
         # Every method brings its own pool.
         self._server = grpc.server(ThreadPoolExecutor(1), options=_GRPC_OPTIONS)
@@ -106,7 +113,10 @@ class Daemon:
             self._become_ready(event)
 
     def _start(self) -> None:
+        others = set(threading.enumerate())
         self._server.start()
+        (polling,) = set(threading.enumerate()) - others
+        self._polling_clock = time.pthread_getcpuclockid(polling.ident or 0)
         guarded = self._router, self._service.pools
         threading.Thread(target=self._service.memory.guard, args=guarded, daemon=True).start()
         for address in self._addresses:
@@ -119,6 +129,10 @@ class Daemon:
         life_cycle.info("relayd %s is loading the solver", __version__)
 
     def _tick(self) -> None:
+        # Even when idle, the thread wakes several times a second.
+        self._polled.append(time.clock_gettime_ns(self._polling_clock))
+        if self._polled.count(self._polled[0]) == _STUCK_TICKS:
+            raise TimeoutError("gRPC's polling thread is stuck")
         self._notifier.send("WATCHDOG=1")
         try:
             os.close(os.open("/", os.O_PATH))

@@ -201,13 +201,17 @@ def test_out_of_descriptors_it_says_so_and_does_not_spin(daemon, client):
     assert client.is_serving()
 
 
-def test_a_daemon_whose_polling_thread_dies_exits(tmp_path):
+@pytest.mark.parametrize(
+    ("submit", "words"),
+    [("None", "a thread has died"), ("lambda *_: signal.pause()", "polling thread is stuck")],
+)
+def test_a_daemon_whose_polling_thread_dies_or_hangs_exits(tmp_path, submit, words):
     address = f"unix:{tmp_path}/s"
-    code = "from relayd.server.rpc.admission import Pool; Pool.submit = None"
+    code = f"import signal, relayd.server.rpc.admission as a; a.Pool.submit = {submit}"
     with serve(tmp_path, "--listen", address, "--metrics-listen", "off", code=code) as daemon:
         assert main(["health", "--daemon", address]) == 1
         assert daemon.process.wait(PATIENCE) == 1
-        assert "a thread has died" in daemon.log()
+        assert words in daemon.log()
 
 
 def test_a_daemon_that_cannot_solve_is_never_ready():

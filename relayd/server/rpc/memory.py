@@ -9,8 +9,8 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NoReturn
+from contextlib import ExitStack, contextmanager
+from typing import Any, NoReturn, cast
 
 from grpc import StatusCode
 
@@ -20,9 +20,11 @@ from relayd.server.rpc.calls import RefusalError
 from relayd.wire.limits import MIB
 
 # The first leaves out the lanes. What lies above the last is for data already on its way.
-_TIGHT, _NO_LARGE_WORK, _SHED_HEAVY, _SHED_ANY = 256 * MIB, 528 * MIB, 560 * MIB, 584 * MIB
+_TIGHT, _FULL, _URGENT = 256 * MIB, 552 * MIB, 600 * MIB
 _FASTEST_GROWTH_PER_SECOND = 4096 * MIB
 _SHORTEST_SLEEP_SECONDS, _STALE_SECONDS, _RELEASE_SECONDS = 0.005, 0.05, 1.0
+# So few light calls cannot hold enough to matter.
+_SPARED_CALLS = 8
 _SHORT = "the daemon is short of memory for large requests and large responses; try again"
 
 
@@ -35,7 +37,7 @@ class Memory:
 
     def check(self, size: int) -> None:
         """Refuse unless `size` more bytes fit."""
-        if self._resident() + self._promised + size > _NO_LARGE_WORK:
+        if self._resident() + self._promised + size > _FULL:
             raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, _SHORT)
 
     @contextmanager
@@ -55,15 +57,15 @@ class Memory:
         released = 0.0
         while True:
             resident, now = self._resident(), time.perf_counter()
-            full = resident > _SHED_HEAVY
+            full = resident > _FULL
             for pool in solving:
                 pool.short = RefusalError(StatusCode.RESOURCE_EXHAUSTED, _SHORT) if full else None
             if full:
-                _shed(router, now, is_urgent=resident > _SHED_ANY)
+                _shed(router, is_urgent=resident > _URGENT)
             if full or (self.is_tight and now > released + _RELEASE_SECONDS):
                 release_heap()
                 released = now
-            room = _SHED_HEAVY - resident
+            room = _FULL - resident
             time.sleep(max(room / _FASTEST_GROWTH_PER_SECOND, _SHORTEST_SLEEP_SECONDS))
 
     def _resident(self) -> int:
@@ -72,13 +74,17 @@ class Memory:
         return resident * mmap.PAGESIZE
 
 
-def _shed(router: Router, now: float, is_urgent: bool) -> None:
-    calls, long_ago = sorted(router.calls(), key=lambda call: call.since), now - _STALE_SECONDS
+def _shed(router: Router, is_urgent: bool) -> None:
+    """The stalest go first. A light call may be in the middle of a large request."""
+    calls = sorted((c for c in router.calls() if not c.shed_because), key=lambda c: c.since)
+    long_ago = time.perf_counter() - _STALE_SECONDS
     victims = [c for c in calls if not c.is_light and (is_urgent or c.since < long_ago)]
     if is_urgent:
-        light = [c for c in calls if c.is_light and c.since < long_ago and not c.shed_because]
-        # The stalest half goes too, less those whose memory is about to come back.
-        leaving = sum(c.since > long_ago for c in calls if c.shed_because or not c.is_light)
-        victims += light[: max(len(light) - leaving, 0) // 2]
-    for call in victims:
-        call.shed(_SHORT)
+        victims += [c for c in calls if c.is_light][:-_SPARED_CALLS]
+    with ExitStack() as locks:
+        # Each cancellation lets go of the GIL. These locks halt gRPC's polling thread, which would
+        # take it every time to copy a large request, while the others went on growing.
+        for call in victims:
+            locks.enter_context(cast(Any, call.context)._state.condition)
+        for call in victims:
+            call.shed(_SHORT)
