@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection
 
 import relayd
 from benchmarks.report import at_most, heading
+from relayd.jit.llvm import CPU, PORTABLE_CPU
 from relayd.study.channels import fading_slots
 from tests.support.scenarios import edited
 
@@ -57,8 +58,6 @@ def _seconds(build: Connection, case: str) -> float:
 
 
 def main() -> None:
-    from relayd.jit.llvm import CPU, PORTABLE_CPU
-
     if not PORTABLE_CPU:
         sys.exit("the image carries no kernels for this CPU")
     portable, native = _start(*PORTABLE_CPU), _start(*CPU)

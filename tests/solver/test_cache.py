@@ -76,6 +76,41 @@ def test_the_command_fills_the_cache_for_every_copy_of_the_release(start, tmp_pa
     assert start(FULL_DISK + DAEMON, tmp_path / "other") == ("1 loaded", "")
 
 
+def test_two_releases_share_a_cache_and_neither_compiles_in_its_daemon(start, tmp_path):
+    other = tmp_path / "other"
+    shutil.copytree(tmp_path / "relayd", other / "relayd")
+    (other / "relayd/solver/constant.py").write_text(CALLEE.format(2))
+    start()
+    output, log = start(DAEMON, other)
+    assert (output, log.count("compiling")) == ("2 loaded", 1)
+    assert [start(DAEMON), start(DAEMON, other)] == [("1 loaded", ""), ("2 loaded", "")]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "-c __import__('relayd').solve",
+        "-m relayd solve --h1 1,2 --h2 2,1j --tx-power-watts 1 --noise-watts 1 "
+        "--relay-noise-watts 1 --sinr-target-db 0",
+    ],
+    ids=["library", "command"],
+)
+def test_the_first_real_solve_says_that_it_compiles_before_it_does(tmp_path, words):
+    cold = os.environ | {"RELAYD_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, *words.split()]
+    with subprocess.Popen(command, env=cold, cwd=ROOT, stderr=subprocess.PIPE, text=True) as solve:
+        first_line = solve.stderr.readline()
+        solve.kill()
+    assert first_line == NOTICE
+    assert not list(tmp_path.glob("*/*"))
+
+
+def test_a_local_solve_on_a_full_disk_answers_and_warns_once(start):
+    output, log = start(FULL_DISK + LIBRARY)
+    assert output == "1 compiled"
+    assert re.fullmatch(f"{NOTICE}compiling at every start; .*File too large\n", log)
+
+
 def test_the_command_fails_at_once_if_it_can_keep_nothing(start):
     output, log = start(FULL_DISK + COMMAND)
     assert output == "status 1"
@@ -98,6 +133,17 @@ print(count())
 """
     known, every = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT).split()
     assert int(known) == int(every) > 0
+
+
+def test_the_fingerprint_covers_every_module_that_kernels_import():
+    program = """
+import importlib, sys
+from relayd.jit import cache
+for name in cache.compiled_modules():
+    importlib.import_module(name)
+print(*{name for name in sys.modules if name.startswith("relayd.")} - set(cache.sources()))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], cwd=ROOT).split() == []
 
 
 def test_a_damaged_entry_is_replaced_and_not_in_the_daemon(start, tmp_path):
@@ -129,12 +175,18 @@ def test_the_daemon_compiles_if_it_can_start_no_child(start):
     assert "its child could not" in log
 
 
-def test_a_cache_that_anyone_can_write_is_not_loaded(start, tmp_path):
+@pytest.mark.parametrize("writer", ["anyone", "another user"])
+def test_entries_that_others_can_write_are_not_loaded_and_cost_one_child(start, tmp_path, writer):
     start()
-    next((tmp_path / "cache").iterdir()).chmod(0o777)
-    output, log = start()
-    assert output == "1 compiled"
-    assert "another user can write" in log
+    [directory] = (tmp_path / "cache").iterdir()
+    if writer == "anyone":
+        directory.chmod(0o777)
+    elif os.geteuid() == 0:
+        os.chown(directory, 10001, -1)
+    stranger = "import os; os.geteuid = lambda: 2**31" * (writer == "another user")
+    output, log = start(stranger + DAEMON)
+    assert output == "1 loaded"
+    assert log.count("compiling for this CPU") == log.count("another user can write") == 1
 
 
 def test_only_its_own_long_unused_directories_are_removed(start, tmp_path):
