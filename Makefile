@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint proto bench accuracy soak
+.PHONY: demo test lint proto bench accuracy soak fuzz
 
 demo: $(VENV)/core
 	$(BIN)/relayd demo
@@ -34,6 +34,9 @@ accuracy: $(VENV)/dev
 soak: $(VENV)/dev
 	$(BIN)/python -m benchmarks.soak
 	$(BIN)/python -m benchmarks.soak_faults
+
+fuzz: $(VENV)/dev
+	FUZZ_ROUNDS=100 $(BIN)/pytest --timeout 0 -k fuzz
 
 $(VENV)/core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("relayd needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -19,16 +19,19 @@ import numpy as np
 import relayd
 from benchmarks.empty_server import KINDS
 from benchmarks.report import at_least, at_most, figure, heading
+from relayd.client.messages import encode_slot_request
+from relayd.lane.header import pack_header
 from relayd.load.transports import pair_request
 from relayd.model.arguments import make_slot
+from relayd.model.slot import CHANNEL1, CHANNEL2
 from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
 from relayd.study.channels import fading_slots
 from relayd.wire import SERVICE
-from relayd.wire.slot_request import encode_slot_request
 
 ROOT = Path(__file__).parents[1]
 ROUNDS, TRIPS = 100, 200
 PACED_ROUNDS, PACED_SLOTS, SLOT_SECONDS = 10, 2000, 500e-6
+PER_ROW = "stream, 273 rows, a noise for each"
 FULL_CARRIER = "lane, 3276 rows, paced"
 CPUS = sorted(os.sched_getaffinity(0))
 LANE_CPU, CLIENT_CPU = CPUS[-1], CPUS[max(len(CPUS) - 2, 0)]
@@ -107,10 +110,11 @@ def measure() -> tuple[Latencies, Latencies]:
 
         def lane(rows: int, cpu: int = CLIENT_CPU, **options) -> Driver:
             s = slot(rows, **options)
-            data = s.header() + s.channel1.tobytes() + s.channel2.tobytes()
+            data = pack_header(s) + s.arrays[CHANNEL1].tobytes() + s.arrays[CHANNEL2].tobytes()
             return rig.client("lane", client._offer_lane(rows, 4), "-", data, {cpu})
 
         pair, carrier = pair_request(next(fading_slots(1))), encode_slot_request(slot(273))
+        per_row = make_slot(*next(fading_slots(273))[:2], np.linspace(1, 1.1, 273))[0]
         solve, stream = f"/{SERVICE}/Solve", f"/{SERVICE}/StreamSlots"
         with grpc.insecure_channel(daemon.address, [("grpc.enable_http_proxy", 0)]) as channel:
             sizes = (
@@ -123,6 +127,7 @@ def measure() -> tuple[Latencies, Latencies]:
                 "stream", daemon.address, stream, encode_slot_request(slot(1))
             ),
             "stream, 273 rows": rig.client("stream", daemon.address, stream, carrier),
+            PER_ROW: rig.client("stream", daemon.address, stream, encode_slot_request(per_row)),
             "lane, 1 row": lane(1),
             "lane, 273 rows": lane(273),
         }
@@ -159,6 +164,7 @@ def _report(trips: Latencies, paced: Latencies) -> None:
         at_most(f"{name} / {empty}: median", ratio(name, empty), 1.3)
         tails = [np.percentile(trips[case], 99) for case in (name, empty)]
         at_most(f"{name} / {empty}: 99th percentile", tails[0] / tails[1], 1.5)
+    at_most("a noise for each row / one for the slot", ratio(PER_ROW, "stream, 273 rows"), 1.1)
     at_least("stream / lane, 1 row", ratio("stream, 1 row", "lane, 1 row"), 50)
     at_least("stream / lane, 273 rows", ratio("stream, 273 rows", "lane, 273 rows"), 8)
 

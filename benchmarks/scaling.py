@@ -8,12 +8,12 @@ import grpc
 import numpy as np
 
 from benchmarks.report import figure, heading
+from relayd.client.messages import encode_slot_request
 from relayd.model.arguments import make_slot
 from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
 from relayd.study.channels import fading_slots
 from relayd.wire import SERVICE
 from relayd.wire.limits import MAX_ROWS
-from relayd.wire.slot_request import encode_slot_request
 
 SIZES, ROUNDS = [MAX_ROWS // share for share in (8, 4, 2, 1)], 40
 OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.max_receive_message_length", -1)]

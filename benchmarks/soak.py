@@ -16,12 +16,12 @@ from typing import NamedTuple
 import grpc
 import numpy as np
 
+from relayd.client.messages import encode_slot_request
 from relayd.model.arguments import make_slot
 from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
 from relayd.study.channels import fading_slots, family
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE
-from relayd.wire.slot_request import encode_slot_request
 
 MAX_RESIDENT_BYTES = 300e6
 MAX_DRIFT = 0.05

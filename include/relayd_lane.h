@@ -68,13 +68,15 @@ typedef struct {
     char magic[4];
     uint32_t version, max_rows, max_antennas;
     uint64_t size, row_values, channel1, channel2, active, status, matrices, figures, gains;
-    char reserved1[40];
+    uint32_t revision;
+    char reserved1[36];
     uint32_t request, reserved2;
     relayd_slot slot;
     char reserved3[112];
     uint32_t response, refusal;
     char reserved4[120];
-    uint32_t asleep;
+    uint32_t asleep, reserved5;
+    uint64_t extras[15];
 } relayd_lane_control;
 
 /* Private: an open lane's memory, for the fork handler. */
@@ -298,7 +300,8 @@ static inline const char *relayd_lane_strerror(int error) {
         "channel_format must be CF32, CF64 or CI16, and matrix_format 0, CF32, CF64 or Q15",
         "method is unknown",
         "iterations must be from -1 to 64",
-        "flags or per_row has an unknown bit set",
+        "flags or per_row has an unknown bit set, or the daemon is too old to know it",
+        "the other open lanes left this one no room for a buffer that the flags ask for",
     };
     static const char *const values[RELAYD_VALUE_COUNT] = {
         "RELAYD_TX_POWER1_WATTS must be finite and not negative",

@@ -1,6 +1,7 @@
 """Least-power beamforming for a two-way amplify-and-forward relay.
 
-The names in `__all__` are the public library. Submodules are internal and may change.
+The names in `__all__` are the public library, with `relayd.v1`, which is generated from the proto.
+Other submodules are internal and may change.
 """
 
 from importlib import import_module

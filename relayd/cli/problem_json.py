@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from relayd.captures.text import decode, parse_complex, parse_real
-from relayd.cli.problem_flags import RELAY_SETTINGS, TERMINAL_SETTINGS, TERMINALS, Setting
+from relayd.cli.problem_flags import RELAY_FLAGS, TERMINAL_FLAGS, TERMINALS, Flag
 from relayd.cli.quantities import parse_channel
 
 _MAX_BYTES = 2**20
@@ -41,12 +41,12 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _flatten(document: Any) -> dict[str, Any]:
     values = {}
-    for key, value in _members("the problem", document, (*TERMINALS, *RELAY_SETTINGS)).items():
-        if key in RELAY_SETTINGS:
-            values[key] = _value(key, value, RELAY_SETTINGS[key])
+    for key, value in _members("the problem", document, (*TERMINALS, *RELAY_FLAGS)).items():
+        if key in RELAY_FLAGS:
+            values[key] = _value(key, value, RELAY_FLAGS[key])
             continue
-        for name, own in _members(key, value, ("channel", *TERMINAL_SETTINGS)).items():
-            values[f"{key}.{name}"] = _value(f"{key}.{name}", own, TERMINAL_SETTINGS.get(name))
+        for name, own in _members(key, value, ("channel", *TERMINAL_FLAGS)).items():
+            values[f"{key}.{name}"] = _value(f"{key}.{name}", own, TERMINAL_FLAGS.get(name))
     return values
 
 
@@ -59,12 +59,12 @@ def _members(name: str, value: Any, known: Collection[str]) -> dict[str, Any]:
     return {key: member for key, member in value.items() if member is not None}
 
 
-def _value(name: str, value: Any, setting: Setting | None) -> Any:
+def _value(name: str, value: Any, entry: Flag | None) -> Any:
     try:
-        if setting is None:
+        if entry is None:
             return _channel(value)
-        if setting.parse:
-            return setting.parse(_text(value))
+        if entry.parse:
+            return entry.parse(_text(value))
         if not isinstance(value, bool):
             raise ValueError(f"{_text(value)!r} is not true or false, without quotes")
     except ValueError as error:

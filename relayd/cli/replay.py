@@ -17,7 +17,7 @@ from relayd.captures.results import check_results_path, named_arrays, write_resu
 from relayd.captures.source import Choices, OnProgress
 from relayd.cli.backend import Solve, chosen_solver
 from relayd.cli.connection import add_connection_arguments
-from relayd.cli.problem_flags import Settings, add_settings, collect_settings, flag_type
+from relayd.cli.problem_flags import Problem, add_problem_flags, collect_problem, flag_type
 from relayd.cli.progress import progress
 from relayd.cli.quantities import parse_count
 from relayd.cli.replay_summary import summarise
@@ -66,12 +66,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("point", "comma"),
         help="a CSV file's decimal mark, where the file leaves doubt",
     )
-    add_settings(parser)
+    add_problem_flags(parser)
     add_connection_arguments(parser, default=None)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    settings = collect_settings(arguments, {})
+    problem = collect_problem(arguments, {})
     _check_destinations(arguments)
     choices = Choices(**{field.name: getattr(arguments, field.name) for field in fields(Choices)})
     with progress("reading") as report:
@@ -79,9 +79,9 @@ def run(arguments: argparse.Namespace) -> int:
     for warning in capture.warnings:
         print(f"relayd replay: {arguments.capture}: {warning}", file=sys.stderr)
 
-    slots = _slots(capture, settings, remote=arguments.daemon is not None)
+    slots = _slots(capture, problem, remote=arguments.daemon is not None)
     with chosen_solver(arguments) as solve, progress("solving") as report:
-        solution = _solve_all(solve, capture, settings, slots, report)
+        solution = _solve_all(solve, capture, problem, slots, report)
     if np.any(solution.status == Status.OVER_SLOT_LIMIT) and slots[0].stop != capture.n_subcarriers:
         print(
             f"relayd replay: the daemon's max_slot_power_watts was applied to {slots[0].stop} rows "
@@ -110,12 +110,12 @@ def _check_destinations(arguments: argparse.Namespace) -> None:
         require("matplotlib", "plot", "--plot")
 
 
-def _slots(capture: Capture, settings: Settings, remote: bool) -> list[slice]:
+def _slots(capture: Capture, problem: Problem, remote: bool) -> list[slice]:
     """The rows of each call."""
     rows, antennas = capture.h1.shape
     chunk = min(_CHUNK_ROWS, _CHUNK_MATRIX_ENTRIES // antennas**2)
     frame = rows
-    if "max_slot_power_watts" in settings.options:
+    if "max_slot_power_watts" in problem.options:
         if capture.n_subcarriers is None:
             raise ValueError(
                 "--max-slot-power-watts limits each frame, and the capture does not say how "
@@ -133,7 +133,7 @@ def _slots(capture: Capture, settings: Settings, remote: bool) -> list[slice]:
 
 
 def _solve_all(
-    solve: Solve, capture: Capture, settings: Settings, slots: list[slice], report: OnProgress
+    solve: Solve, capture: Capture, problem: Problem, slots: list[slice], report: OnProgress
 ) -> Solution:
     total = len(capture.h1)
     arrays: dict[str, Any] = {}
@@ -142,7 +142,7 @@ def _solve_all(
         occupied = capture.occupied[rows]
         # Unoccupied rows may hold junk that is no 16-bit integer.
         h1, h2 = (np.where(occupied[:, None], h[rows], 0) for h in (capture.h1, capture.h2))
-        part = solve(*settings.scenario(h1, h2), **{**settings.options, "active": occupied})
+        part = solve(*problem.scenario(h1, h2), **{**problem.options, "active": occupied})
         for name, values in named_arrays(part).items():
             if name not in arrays:
                 arrays[name] = np.empty((total, *values.shape[1:]), values.dtype)

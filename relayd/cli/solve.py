@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from relayd.captures.results import named_arrays
 from relayd.cli.backend import chosen_solver
 from relayd.cli.connection import add_connection_arguments
-from relayd.cli.problem_flags import add_settings, collect_settings, flag_type
+from relayd.cli.problem_flags import add_problem_flags, collect_problem, flag_type
 from relayd.cli.problem_json import read_problem
 from relayd.cli.quantities import format_watts, parse_channel
 from relayd.model import Solution, Status
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             help=f"terminal {i}'s channel, one gain for each antenna: '1+2j, 0.5-1i, 3'",
         )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
-    add_settings(parser)
+    add_problem_flags(parser)
     add_connection_arguments(parser, default=None)
 
 
@@ -44,10 +44,10 @@ def run(arguments: argparse.Namespace) -> int:
     for i, channel in enumerate(channels, 1):
         if channel is None:
             raise ValueError(f"missing --h{i}, or terminal{i}.channel in a JSON file")
-    settings = collect_settings(arguments, from_file)
-    scenario = settings.scenario(*map(np.array, channels))
+    problem = collect_problem(arguments, from_file)
+    scenario = problem.scenario(*map(np.array, channels))
     with chosen_solver(arguments) as solve:
-        solution = solve(*scenario, **settings.options)
+        solution = solve(*scenario, **problem.options)
     met = int(solution.status) == Status.OK
     detail = "" if met else explain(*scenario, solution)
     print(_as_json(solution, detail) if arguments.json else _as_text(solution, detail))

@@ -10,7 +10,12 @@ from numpy.typing import ArrayLike
 
 from relayd.client.errors import DaemonError, check_timeout
 from relayd.client.link import Connector, Link
-from relayd.client.responses import empty_solution, parse_response, read_solution
+from relayd.client.messages import (
+    empty_solution,
+    encode_slot_request,
+    parse_response,
+    read_solution,
+)
 from relayd.client.stream import Stream
 from relayd.model import Solution, Terminal
 from relayd.model.arguments import Options, make_slot
@@ -18,7 +23,6 @@ from relayd.v1.beamforming_pb2 import OpenLaneRequest
 from relayd.v1.beamforming_pb2_grpc import BeamformingServiceStub
 from relayd.wire import DEFAULT_ADDRESS, DEFAULT_TIMEOUT_SECONDS, SERVICE
 from relayd.wire.certificates import TlsFiles
-from relayd.wire.slot_request import encode_slot_request
 
 if TYPE_CHECKING:
     from relayd.client.lane import Lane

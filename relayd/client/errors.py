@@ -9,6 +9,9 @@ from typing import Any
 
 import grpc
 
+from relayd.model.fields import REVISION
+from relayd.model.slot import Slot
+
 _HUNG_UP = re.compile(r"failed to connect.*(Socket closed|reset by peer|Broken pipe)")
 
 
@@ -35,6 +38,13 @@ def failure(address: str, code: grpc.StatusCode, details: str | None) -> Excepti
     if code is grpc.StatusCode.UNAVAILABLE and _HUNG_UP.search(details or ""):
         details = f"{details}; if it uses TLS, check tls_ca, tls_cert and tls_key"
     return DaemonError(code, f"the daemon at {address}: {code.name}: {details}")
+
+
+def check_understood(address: str, slot: Slot, revision: int) -> None:
+    """A daemon skips the fields that it does not know, and so would answer another problem."""
+    if revision < REVISION and (unknown := slot.newer_than(revision)):
+        details = f"it is too old to understand {', '.join(unknown)}; upgrade it"
+        raise failure(address, grpc.StatusCode.UNIMPLEMENTED, details)
 
 
 def check_owner(kind: str, owner: int) -> None:

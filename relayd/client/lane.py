@@ -9,23 +9,17 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 from grpc import StatusCode
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from relayd.client.errors import check_owner, check_timeout, failure
+from relayd.client.errors import check_owner, check_timeout, check_understood, failure
 from relayd.lane.exchange import GONE, LATE, exchange
-from relayd.lane.layout import HEADER_OFFSET, SHARED_FIGURES, read_layout
+from relayd.lane.header import REFUSALS, pack_header
+from relayd.lane.layout import BUFFERS_START, ROWS, read_layout
 from relayd.lane.region import map_region
 from relayd.model import Solution, Terminal
 from relayd.model.arguments import Options, make_slot
-from relayd.model.slot import (
-    COLUMN_COUNT,
-    HAS_ACTIVE,
-    Answer,
-    Slot,
-    empty_answer,
-    refusal_message,
-    to_solution,
-)
+from relayd.model.fields import ENTRIES, FIELDS
+from relayd.model.slot import BAD_VALUE, Answer, Slot, empty_answer, refusal_message, to_solution
 
 # Compiled code cannot see Ctrl-C, so a long wait comes back to Python this often.
 _WAIT_SECONDS = 0.1
@@ -52,13 +46,12 @@ class Lane:
                 self._memory, self._start = map_region(descriptors[0])
             finally:
                 os.close(descriptors[0])
-            self._layout = lane = read_layout(self._memory[:HEADER_OFFSET])
+            self._layout = lane = read_layout(self._memory[:BUFFERS_START])
         except OSError as error:
             self._connection.close()
             details = f"cannot take the lane at {socket_path}, which must be on this host: {error}"
             raise failure(address, StatusCode.UNAVAILABLE, details) from None
-        self._row_values = self._view(lane.row_values, (COLUMN_COUNT, lane.max_rows), np.float64)
-        self._figures = self._view(lane.figures, (SHARED_FIGURES, lane.max_rows), np.float64)
+        self._offsets = [lane.offset(entry.lane) for entry in ENTRIES]
 
     def solve(
         self,
@@ -78,7 +71,7 @@ class Lane:
         with self._lock:
             if slot.rows:
                 self._round_trip(slot, seconds)
-            return to_solution(slot, self._read(slot), shape)
+            return to_solution(self._read(slot), shape)
 
     def close(self) -> None:
         if os.getpid() != self._owner:
@@ -90,7 +83,6 @@ class Lane:
                 with suppress(OSError):
                     self._connection.shutdown(socket.SHUT_RDWR)
                 self._connection.close()
-                del self._row_values, self._figures
                 self._memory.close()
 
     def __enter__(self) -> Self:
@@ -98,9 +90,6 @@ class Lane:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-    def _view(self, offset: int, shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
-        return np.ndarray(shape, dtype, self._memory, offset)
 
     def _round_trip(self, slot: Slot, seconds: float) -> None:
         """Leave the slot's answer in the shared memory."""
@@ -112,20 +101,21 @@ class Lane:
                 f"the slot has {slot.rows} rows of {slot.antennas} antennas, but the lane was "
                 f"opened for max_rows={lane.max_rows} and max_antennas={lane.max_antennas}"
             )
+        check_understood(self._address, slot, lane.revision)
         if self._pending:
             # The buffers are the daemon's until it has answered the slot that was given up.
             self._wait(False, deadline)
-        self._write(HEADER_OFFSET, slot.header())
-        self._write(lane.channel1, slot.channel1)
-        self._write(lane.channel2, slot.channel2)
-        if slot.flags & HAS_ACTIVE:
-            self._write(lane.active, slot.active)
-        if slot.per_row:
-            for column in range(COLUMN_COUNT):
-                if slot.per_row >> column & 1:
-                    self._row_values[column, : slot.rows] = slot.row_values[column]
+        self._write(ROWS, pack_header(slot))
+        for index, array in slot.arrays.items():
+            if not self._offsets[index]:
+                details = f"the open lanes left this one no room for {FIELDS[index].name}"
+                raise failure(self._address, StatusCode.RESOURCE_EXHAUSTED, details)
+            self._write(self._offsets[index], array)
         if refusal := self._wait(True, deadline):
-            raise ValueError(refusal_message(refusal, slot))
+            blamed = np.flatnonzero(refusal == REFUSALS)
+            raise ValueError(
+                refusal_message(BAD_VALUE + blamed[0] if len(blamed) else refusal, slot)
+            )
 
     def _write(self, offset: int, data: Any) -> None:
         self._memory.seek(offset)
@@ -149,13 +139,8 @@ class Lane:
             submit = False
 
     def _read(self, slot: Slot) -> Answer:
-        answer, lane = empty_answer(slot), self._layout
-        if slot.rows:
-            answer.figures[:SHARED_FIGURES] = self._figures[:, : slot.rows]
-            for offset, array in (
-                (lane.status, answer.status),
-                (lane.matrices, answer.matrices),
-                (lane.gains, answer.gains),
-            ):
-                array[...] = self._view(offset, array.shape, array.dtype)
+        answer = empty_answer(slot)
+        for index, _ in slot.outputs() if slot.rows else ():
+            array = answer[index]
+            array[...] = np.ndarray(array.shape, array.dtype, self._memory, self._offsets[index])
         return answer

@@ -15,12 +15,16 @@ from numpy.typing import ArrayLike
 
 from relayd.client.errors import check_owner, check_timeout, failure
 from relayd.client.link import Link
-from relayd.client.responses import empty_solution, parse_response, read_solution
+from relayd.client.messages import (
+    empty_solution,
+    encode_slot_request,
+    parse_response,
+    read_solution,
+)
 from relayd.model import Solution, Terminal
-from relayd.model.arguments import Options, Shape, make_slot
-from relayd.model.slot import Slot
+from relayd.model.arguments import Options, make_slot
+from relayd.model.slot import Shape, Slot
 from relayd.wire import SERVICE, VERSION_HEADER
-from relayd.wire.slot_request import encode_slot_request
 
 _ADMITTED = b""
 

@@ -204,6 +204,36 @@ def pointer_to(_typing: Any, dtype: Any, address: Any) -> Any:
 
 
 @primitive
+def array_at(_typing: Any, example: Any, address: Any) -> Any:
+    """`address`, which is aligned for vectors, as an array of values like `example`."""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return _pointer(builder, values[1], context.get_data_type(example))
+
+    return types.CPointer(example)(example, types.int64), emit
+
+
+@primitive
+def allocate(_typing: Any, vectors: Any) -> Any:
+    """The address of room for so many vectors on the heap, or 0."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        size = builder.mul(values[0], I64(8 * WIDTH))
+        room = call(builder, "aligned_alloc", I8.as_pointer(), I64(8 * WIDTH), size)
+        return builder.ptrtoint(room, I64)
+
+    return types.int64(types.int64), emit
+
+
+@primitive
+def release(_typing: Any, address: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        call(builder, "free", ir.VoidType(), _pointer(builder, values[0], I8))
+
+    return types.void(types.int64), emit
+
+
+@primitive
 def copy_bytes(_typing: Any, target: Any, source: Any, size: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
         target, source = (_pointer(builder, address, I8) for address in values[:2])
@@ -254,3 +284,19 @@ def data_address(_typing: Any, buffer: Any) -> Any:
         return builder.ptrtoint(context.make_array(buffer)(context, builder, values[0]).data, I64)
 
     return types.int64(buffer), emit
+
+
+@primitive
+def double_at(_typing: Any, address: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.load(_pointer(builder, values[0], F64), align=1)
+
+    return types.float64(types.int64), emit
+
+
+@primitive
+def put_double_at(_typing: Any, address: Any, value: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        builder.store(values[1], _pointer(builder, values[0], F64), align=1)
+
+    return types.void(types.int64, types.float64), emit

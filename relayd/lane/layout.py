@@ -3,26 +3,26 @@
 import struct
 from typing import NamedTuple
 
-from relayd.model.slot import COLUMN_COUNT, GAINS_BYTES, MARGIN, SAMPLE_BYTES, Format
+from relayd.model.fields import CF64, ENTRIES, REVISION, Place
+from relayd.model.slot import array_bytes, sample_bytes
 
 MAGIC = b"RLAN"
 VERSION = 1
 
 # Byte offsets. Each side's words have their own pair of cache lines.
-REQUEST, HEADER_OFFSET = 128, 136
+REQUEST, ROWS, FLAGS, PER_ROW = 128, 136, 160, 164
 RESPONSE, REFUSAL = 384, 388
 ASLEEP = 512
-_BUFFERS = 640
+BUFFERS_START = 640
 _ALIGNMENT = 64
 
-# The margin is the last figure, and only the metrics use it.
-SHARED_FIGURES = MARGIN
 SEQUENCE_MASK = 2**32 - 1
 
-# Refusals of a header, beside those of relayd.model.slot.
-BAD_ROWS, BAD_ANTENNAS, BAD_FORMAT, BAD_METHOD, BAD_ITERATIONS, BAD_FLAGS = range(3, 9)
+# Refusals that blame no one field, beside the kernel's NEEDS_POWER_LIMIT.
+BAD_ROWS, BAD_FLAGS, NO_ROOM = 3, 8, 9
 
-_DESCRIPTOR = struct.Struct("<4s3I9Q")
+_MOST_EXTRAS = 15
+_DESCRIPTOR = struct.Struct(f"<4s3I9QI428x{_MOST_EXTRAS}Q")
 
 
 class Layout(NamedTuple):
@@ -39,23 +39,41 @@ class Layout(NamedTuple):
     matrices: int
     figures: int
     gains: int
+    revision: int
+    extras: tuple[int, ...]
 
     def descriptor(self) -> bytes:
-        return _DESCRIPTOR.pack(MAGIC, VERSION, *self)
+        return _DESCRIPTOR.pack(MAGIC, VERSION, *self[:-1], *self.extras)
+
+    def offset(self, place: Place) -> int:
+        """Where an array starts, or 0 if the lane has none for it."""
+        if place.buffer:
+            return int(getattr(self, place.buffer)) + 8 * place.column * self.max_rows
+        return self.extras[place.extra] if place.extra >= 0 else 0
 
 
-def plan_layout(max_rows: int, max_antennas: int) -> Layout:
-    channel = max_antennas * SAMPLE_BYTES[Format.CF64]
-    matrix = max_antennas * channel
-    offsets = [_BUFFERS]
-    for row in (8 * COLUMN_COUNT, channel, channel, 1, 1, matrix, 8 * SHARED_FIGURES, GAINS_BYTES):
-        end = offsets[-1] + max_rows * row
-        offsets.append(end + -end % _ALIGNMENT)
-    return Layout(max_rows, max_antennas, offsets.pop(), *offsets)
+_BUFFERS = Layout._fields[3:-2]
+
+
+def plan_layout(max_rows: int, max_antennas: int, with_extras: bool = True) -> Layout:
+    sizes = dict.fromkeys([*_BUFFERS, *range(_MOST_EXTRAS)], 0)
+    for entry in ENTRIES:
+        if entry.lane.buffer or (with_extras and entry.lane.extra >= 0):
+            size = array_bytes(entry.kind, max_rows, max_antennas, sample_bytes(CF64))
+            sizes[entry.lane.buffer or entry.lane.extra] += size
+    end, offsets = BUFFERS_START, []
+    for size in sizes.values():
+        offsets.append(end if size else 0)
+        end += size + -size % _ALIGNMENT
+    return _layout(max_rows, max_antennas, end, *offsets[:8], REVISION, *offsets[8:])
 
 
 def read_layout(memory: bytes) -> Layout:
-    magic, version, *fields = _DESCRIPTOR.unpack_from(memory)
+    magic, version, *numbers = _DESCRIPTOR.unpack_from(memory)
     if (magic, version) != (MAGIC, VERSION):
         raise OSError(f"the lane has layout {magic!r} version {version}, which this client lacks")
-    return Layout(*fields)
+    return _layout(*numbers)
+
+
+def _layout(*numbers: int) -> Layout:
+    return Layout._make([*numbers[:-_MOST_EXTRAS], numbers[-_MOST_EXTRAS:]])

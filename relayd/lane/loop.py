@@ -4,97 +4,38 @@ The header is copied before it is checked. The kernel only reads the other input
 keeps the statuses and figures that the slot limit and the metrics depend on in private memory.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import njit, typeof
 
-from relayd.jit.atomics import (
-    compiler_fence,
-    load_acquire,
-    load_in_order,
-    store_in_order,
-    store_release,
-)
+from relayd.jit.atomics import load_acquire, load_in_order, store_in_order, store_release
 from relayd.jit.cache import compile_cached
 from relayd.jit.llvm import inlined
-from relayd.jit.memory import address_of, copy_bytes, record_at, stack_array
+from relayd.jit.memory import copy_bytes, record_at
 from relayd.jit.system import call_address, monotonic_seconds
-from relayd.lane import layout
-from relayd.lane.layout import ASLEEP, REFUSAL, REQUEST, RESPONSE, Layout
+from relayd.lane.header import lane_refusal, read_header
+from relayd.lane.layout import ASLEEP, REFUSAL, REQUEST, RESPONSE, Layout, plan_layout
 from relayd.lane.seat import SEAT
 from relayd.lane.waiting import FOREVER, sleep_on, spin_while
 from relayd.model import slot
-from relayd.model.slot import HEADER, HEADER_WORDS, POLICY, Policy
+from relayd.model.fields import ENTRIES
+from relayd.model.slot import POLICY, RECORD, Policy
 from relayd.model.tally import Tally
-from relayd.solver.slots.inputs import CF32, CF64, CI16, Q15
 from relayd.solver.slots.kernel import KERNEL
 from relayd.solver.slots.statistics import observe_duration
 
-_HEADER_BYTES = HEADER.itemsize
-
-
-class Private(NamedTuple):
-    """Addresses in the daemon's own memory."""
-
-    kernel: int
-    policy: int
-    tally: int
-    seat: int
-    status: int
-    figures: int
-
 
 @inlined
-def _check(header: Any, lane: Layout) -> int:
-    if not 1 <= header.rows <= lane.max_rows:
-        return layout.BAD_ROWS
-    if not 1 <= header.antennas <= lane.max_antennas:
-        return layout.BAD_ANTENNAS
-    if header.matrix_format == 0:
-        header.matrix_format = CF32 if header.channel_format == CF32 else CF64
-    if not CF32 <= header.channel_format <= CI16:
-        return layout.BAD_FORMAT
-    if header.matrix_format == CI16 or header.matrix_format > Q15:
-        return layout.BAD_FORMAT
-    if header.method > slot.LAST_METHOD:
-        return layout.BAD_METHOD
-    if not slot.UNSET_ITERATIONS <= header.iterations <= slot.MAX_ITERATIONS:
-        return layout.BAD_ITERATIONS
-    if header.flags > slot.ALL_FLAGS or header.per_row >> slot.COLUMN_COUNT:
-        return layout.BAD_FLAGS
-    return slot.ACCEPTED
-
-
-@inlined
-def _answer(memory: int, lane: Layout, private: Private) -> int:
-    copy = address_of(stack_array(0.0, HEADER_WORDS))
-    copy_bytes(copy, memory + layout.HEADER_OFFSET, _HEADER_BYTES)
-    compiler_fence()
-    header = record_at(HEADER, copy)
-    refusal: int = _check(header, lane)
-    if refusal != slot.ACCEPTED:
-        return refusal
-    arguments = (
-        copy,
-        memory + lane.row_values,
-        memory + lane.channel1,
-        memory + lane.channel2,
-        memory + lane.active,
-        private.status,
-        memory + lane.matrices,
-        private.figures,
-        memory + lane.gains,
-        lane.max_rows,
-        private.policy,
-        private.tally,
-    )
-    refusal = int(call_address(private.kernel, arguments))
+def _answer(memory: int, lane: Layout, kernel: int, address: int) -> Any:
+    record = record_at(RECORD, address)
+    refusal = read_header(memory, lane.max_antennas, record)
+    refusal = refusal or lane_refusal(call_address(kernel, (address,)))
     if refusal == slot.ACCEPTED:
-        copy_bytes(memory + lane.status, private.status, header.rows)
-        for figure in range(layout.SHARED_FIGURES):
-            offset = 8 * figure * lane.max_rows
-            copy_bytes(memory + lane.figures + offset, private.figures + offset, 8 * header.rows)
+        copy_bytes(memory + lane.status, record.addresses[slot.STATUS], record.rows)
+        for figure in range(slot.MARGIN):
+            offset, figures = 8 * figure * lane.max_rows, record.addresses[slot.FIGURES]
+            copy_bytes(memory + lane.figures + offset, figures + offset, 8 * record.rows)
     return refusal
 
 
@@ -111,19 +52,21 @@ def _serve(
     memory: int,
     connection: int,
     lane: Layout,
-    private: Private,
+    kernel: int,
+    record: int,
+    seat_address: int,
     spin_seconds: float,
     deadline_seconds: float,
 ) -> None:
-    seat, answered, spin = record_at(SEAT, private.seat), 0, 0.0
-    while not load_acquire(private.seat):
+    seat, answered, spin = record_at(SEAT, seat_address), 0, 0.0
+    while not load_acquire(seat_address):
         if not spin_while(memory + REQUEST, answered, spin):
             spin = 0.0
             if _sleep(memory, connection, answered):
                 continue
             return
         started, answered = monotonic_seconds(), load_acquire(memory + REQUEST)
-        refusal = _answer(memory, lane, private)
+        refusal = _answer(memory, lane, kernel, record)
         # Counted first, so that a scrape after the answer always includes it.
         if refusal == slot.ACCEPTED:
             seconds = monotonic_seconds() - started
@@ -136,7 +79,7 @@ def _serve(
         spin = spin_seconds
 
 
-_EXAMPLE = (0, 0, layout.plan_layout(1, 1), Private(0, 0, 0, 0, 0, 0), 0.0, 0.0)
+_EXAMPLE = (0, 0, plan_layout(1, 1), 0, 0, 0, 0.0, 0.0)
 _compiled_serve = compile_cached(njit, tuple(map(typeof, _EXAMPLE)), _serve, nogil=True)
 
 
@@ -151,8 +94,16 @@ def serve(
     deadline_seconds: float,
 ) -> None:
     """Answer slots until the connection closes or the seat's `stop` is set."""
-    status = np.full(lane.max_rows, 0, np.uint8)
-    figures = np.full((slot.FIGURE_COUNT, lane.max_rows), 0.0)
-    arrays = (np.array([tuple(policy)], POLICY), tally, seat, status, figures)
-    private = Private(KERNEL.address, *(array.ctypes.data for array in arrays))
-    _compiled_serve(memory, connection, lane, private, spin_seconds, deadline_seconds)
+    private = {
+        slot.STATUS: np.full(lane.max_rows, 0, np.uint8),
+        slot.FIGURES: np.full((slot.FIGURE_COUNT, lane.max_rows), 0.0),
+        slot.POLICY_BUFFER: np.array([tuple(policy)], POLICY),
+        slot.TALLY_BUFFER: tally,
+    }
+    record = np.zeros(1, RECORD)
+    record["stride"], addresses = lane.max_rows, record["addresses"][0]
+    for index, entry in enumerate(ENTRIES):
+        addresses[index] = (offset := lane.offset(entry.lane)) and memory + offset
+    addresses[list(private)] = [array.ctypes.data for array in private.values()]
+    own = KERNEL.address, record.ctypes.data, seat.ctypes.data
+    _compiled_serve(memory, connection, lane, *own, spin_seconds, deadline_seconds)

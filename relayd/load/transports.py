@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relayd.client import Client, DaemonError
-from relayd.client.responses import parse_response, read_solution
+from relayd.client.messages import encode_slot_request, parse_response, read_solution
 from relayd.model.arguments import make_slot
 from relayd.study.channels import Scenario
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE
-from relayd.wire.slot_request import encode_slot_request
 
 # Called once for each request, with the raw answer, or with the text of its failure.
 Done = Callable[[bytes | str], None]

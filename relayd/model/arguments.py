@@ -1,148 +1,113 @@
 """Check the arguments of `solve`, and flatten them into a slot."""
 
 import math
-import operator
-from collections.abc import Mapping
-from typing import Any, Literal, TypedDict, TypeVar
+from operator import attrgetter
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from relayd.model import Terminal
+from relayd.model import Terminal, fields
+from relayd.model.fields import CF32, CF64, CI16, FIELDS, INDEX, Field
 from relayd.model.slot import (
-    BEST_EFFORT,
-    COLUMN_COUNT,
-    COLUMNS,
-    HAS_ACTIVE,
-    IGNORE_ECHO,
-    MATRIX_FORMATS,
+    ANTENNAS,
+    CHANNEL1,
+    FORMAT,
+    MATRIX_FORMAT,
     MAX_ANTENNAS,
-    MAX_ITERATIONS,
-    NO_LIMIT,
-    NO_ROW_VALUES,
-    RETURN_GAINS,
-    SCALE_ONLY,
-    UNSET_ITERATIONS,
-    UNSET_METHOD,
-    Format,
-    Method,
+    Shape,
     Slot,
+    default_matrix_format,
 )
-
-MethodName = Literal["cg", "exact", "mrr_mrt"]
-RobustMethodName = Literal["optimize", "scale"]
-MatrixFormatName = Literal["complex64", "complex128", "q15"]
-Shape = tuple[int, ...]
-_Choice = TypeVar("_Choice")
-
-METHODS = {method.name.lower(): method for method in Method}
-ROBUST_METHODS = {"optimize": 0, "scale": SCALE_ONLY}
-_COMPLEX64 = np.dtype(np.complex64)
-_MAX_ROWS = 2**32 - 1
 
 
 class Options(TypedDict, total=False):
     """The optional keywords of `relayd.solve`."""
 
-    method: MethodName | None
+    method: Literal["cg", "exact", "mrr_mrt"] | None
     iterations: int | None
     active: ArrayLike | None
     max_power_watts: ArrayLike | None
     max_slot_power_watts: float | None
     best_effort: bool
-    robust_method: RobustMethodName
+    robust_method: Literal["optimize", "scale"]
     ignore_echo: bool
-    matrix_format: MatrixFormatName | None
+    matrix_format: Literal["complex64", "complex128", "q15"] | None
     return_gains: bool
 
 
+_MAX_ROWS = 2**32 - 1
+_DEFAULTS = [field.default for field in FIELDS]
+_KEYWORDS = {f.name: i for i, f in enumerate(FIELDS) if f.is_argument and "." not in f.name}
+_NUMBERS = {i for i, f in enumerate(FIELDS) if fields.ROW_VALUE <= f.kind <= fields.SLOT_VALUE}
+_REPLACED_BY = {field.replaces: field.name for field in FIELDS if field.replaces}
+# Each channel's index, field, terminal (0 or 1) and attribute.
+_CHANNELS = [
+    (index, field, int(field.name.startswith("terminal2")), field.name.partition(".")[2])
+    for index, field in enumerate(FIELDS)
+    if field.kind == fields.CHANNEL
+]
+_OWN = [f.name for f in FIELDS if "." in f.name and f.kind != fields.CHANNEL]
+_POSITIONAL = [INDEX[name] for name in (*_OWN, "relay_noise_watts")]
+_values_of = attrgetter(*dict.fromkeys(name.partition(".")[2] for name in _OWN))
+_COMPLEX64, _COMPLEX128 = np.dtype(np.complex64), np.dtype(np.complex128)
+
+
 def make_slot(
-    terminal1: Terminal,
-    terminal2: Terminal,
-    relay_noise_watts: ArrayLike,
-    method: MethodName | None = None,
-    iterations: int | None = None,
-    active: ArrayLike | None = None,
-    max_power_watts: ArrayLike | None = None,
-    max_slot_power_watts: float | None = None,
-    best_effort: bool = False,
-    robust_method: RobustMethodName = "optimize",
-    ignore_echo: bool = False,
-    matrix_format: MatrixFormatName | None = None,
-    return_gains: bool = False,
+    terminal1: Terminal, terminal2: Terminal, relay_noise_watts: ArrayLike | None, **options: Any
 ) -> tuple[Slot, Shape]:
     """Return the slot, and the leading axes that its rows came from."""
-    channel1, channel2, channel_format = _channels(terminal1, terminal2)
-    row_axes = 2 if channel_format is Format.CI16 else 1
-    row_shape, shape = channel1.shape[-row_axes:], channel1.shape[:-row_axes]
-    if channel2.shape != channel1.shape:
-        _check_same_antennas(row_shape[0], channel2.shape[-row_axes])
-        shape = _broadcast("terminal2.channel", channel2.shape[:-row_axes], shape)
-    check_antennas("the channels' antenna count", row_shape[0])
+    arrays, channel_format = _channels(terminal1, terminal2)
+    row_axes, whole = 2 if channel_format == CI16 else 1, arrays[CHANNEL1].shape
+    shape, antennas = whole[:-row_axes], whole[-row_axes]
+    # The shape of one row, for each array that must be spread over the rows.
+    spread: dict[int, Shape] = {}
+    for index, channel in arrays.items():
+        spread[index] = whole[-row_axes:]
+        if channel.shape != whole:
+            name, own = FIELDS[index].name, channel.shape[-row_axes]
+            if own != antennas:
+                raise ValueError(f"terminal1.channel has {antennas} antennas but {name} has {own}")
+            shape = _broadcast(name, channel.shape[:-row_axes], shape)
+    check_antennas("the channels' antenna count", antennas)
 
-    values: list[Any] = [
-        *_terminal_values(terminal1),
-        *_terminal_values(terminal2),
-        relay_noise_watts,
-        NO_LIMIT if max_power_watts is None else max_power_watts,
-    ]
-    varying = {}
-    for column, value in enumerate(values):
-        if type(value) is not float and not (type(value) is int and abs(value) < 2**63):
-            array = _numbers(COLUMNS[column].name, value, "iuf")
-            if array.ndim:
-                shape = _broadcast(COLUMNS[column].name, array.shape, shape)
-            if array.size == 1:
-                values[column] = float(array.item())
-            else:
-                values[column], varying[column] = 0.0, array
-
-    flags = _choose("robust_method", robust_method, ROBUST_METHODS)
-    flags |= BEST_EFFORT if best_effort else 0
-    flags |= IGNORE_ECHO if ignore_echo else 0
-    flags |= RETURN_GAINS if return_gains else 0
-    mask = b""
-    if active is not None:
-        array = _numbers("active", active, "biuf")
-        shape = _broadcast("active", array.shape, shape)
-        mask = _spread(array != 0, shape).tobytes()
-        flags |= HAS_ACTIVE
+    values = _DEFAULTS.copy()
+    values[ANTENNAS], values[FORMAT] = antennas, channel_format
+    positional = (*_values_of(terminal1), *_values_of(terminal2), relay_noise_watts)
+    given: list[tuple[int, Any]] = [*zip(_POSITIONAL, positional, strict=True)]
+    for name, value in options.items():
+        if name not in _KEYWORDS:
+            raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
+        given.append((_KEYWORDS[name], value))
+    for index, value in given:
+        plain = type(value) is float or (type(value) is int and abs(value) < 2**63)
+        if plain and index in _NUMBERS:
+            values[index] = value
+        elif value is not None or _is_needed(FIELDS[index], options):
+            field = FIELDS[index]
+            if field.kind > fields.SLOT_VALUE:
+                values[index] = _integer(field, value)
+                continue
+            array, row_shape = _array(field, value, antennas)
+            if row_shape is not None and array.ndim > len(row_shape):
+                shape = _broadcast(field.name, array.shape[: array.ndim - len(row_shape)], shape)
+            if index in _NUMBERS and array.size == 1:
+                values[index] = array.item()
+                continue
+            # An array of no rows has no size, so the kernel checks the value in its place.
+            arrays[index], values[index] = array, 1
+            if row_shape is not None:
+                spread[index] = row_shape
 
     rows = math.prod(shape)
     if rows > _MAX_ROWS:
         raise ValueError(f"the arguments broadcast to {rows} rows; the most is {_MAX_ROWS}")
-    row_values, per_row = np.empty((COLUMN_COUNT, rows)) if varying else NO_ROW_VALUES, 0
-    for column, array in varying.items():
-        row_values[column].reshape(shape)[...] = array
-        per_row |= 1 << column
-
-    slot = Slot(
-        rows,
-        row_shape[0],
-        channel_format,
-        default_matrix_format(channel_format)
-        if matrix_format is None
-        else _choose("matrix_format", matrix_format, MATRIX_FORMATS),
-        UNSET_METHOD if method is None else _choose("method", method, METHODS),
-        UNSET_ITERATIONS if iterations is None else check_iterations("iterations", iterations),
-        flags,
-        per_row,
-        values,
-        NO_LIMIT if max_slot_power_watts is None else _slot_limit(max_slot_power_watts),
-        row_values,
-        _spread(channel1, shape + row_shape),
-        _spread(channel2, shape + row_shape),
-        mask,
-    )
-    return slot, shape
-
-
-# Python names the function when it rejects a keyword, and users know this one as `solve`.
-make_slot.__qualname__ = "solve"
-
-
-def default_matrix_format(channel_format: Format) -> Format:
-    return Format.CF32 if channel_format is Format.CF32 else Format.CF64
+    for index, array in arrays.items():
+        if index in spread and array.shape != shape + spread[index]:
+            array = np.broadcast_to(array, shape + spread[index])
+        arrays[index] = np.ascontiguousarray(array)
+    matrix_format = int(values[MATRIX_FORMAT]) or default_matrix_format(channel_format)
+    return Slot(rows, antennas, matrix_format, values, arrays), shape
 
 
 def check_antennas(name: str, antennas: int) -> None:
@@ -150,69 +115,95 @@ def check_antennas(name: str, antennas: int) -> None:
         raise ValueError(f"{name} must be 1 to {MAX_ANTENNAS}, not {antennas}")
 
 
-def check_iterations(name: str, iterations: int) -> int:
-    if not isinstance(iterations, int | np.integer) or not 0 <= iterations <= MAX_ITERATIONS:
-        raise ValueError(f"{name} must be an integer, 0 to {MAX_ITERATIONS}, not {iterations!r}")
-    return operator.index(iterations)
+def _is_needed(field: Field, options: dict[str, Any]) -> bool:
+    """Whether None is a mistake. For an option, or a scale, it asks for the default."""
+    if "." in field.name:
+        return not field.name.endswith("_scale")
+    return field.is_required and options.get(_REPLACED_BY.get(field.name, "")) is None
 
 
-def _check_same_antennas(antennas1: int, antennas2: int) -> None:
-    if antennas1 != antennas2:
-        raise ValueError(
-            f"terminal1.channel has {antennas1} antennas but terminal2.channel has {antennas2}"
-        )
+def _integer(field: Field, value: Any) -> int:
+    if field.kind == fields.SWITCH:
+        return int(bool(value))
+    if field.range:
+        lowest, highest, rule = field.range
+        if isinstance(value, int | np.integer) and lowest <= value <= highest:
+            return int(value)
+    else:
+        if isinstance(value, str) and value in field.choices:
+            return field.choices[value].number
+        rule = f"one of {', '.join(field.choices)}"
+    raise ValueError(f"{field.name} must be {rule}, not {value!r}")
 
 
-def _terminal_values(terminal: Terminal) -> tuple[ArrayLike, ...]:
-    scale = terminal.channel_scale
-    return (
-        terminal.tx_power_watts,
-        terminal.noise_watts,
-        terminal.sinr_target_db,
-        terminal.csi_error,
-        1.0 if scale is None else scale,
-    )
+def _array(field: Field, value: Any, antennas: int) -> tuple[NDArray[Any], Shape | None]:
+    """The value in its native type, and the shape of one row, unless it serves every row."""
+    if field.kind == fields.ROW_BYTE:
+        return np.asarray(_numbers(field.name, value, "biuf", masked=0) != 0), ()
+    if field.kind == fields.MATRIX:
+        array, square = _numbers(field.name, value, "iufc"), (antennas, antennas)
+        if array.shape[-2:] != square:
+            wanted = f"(..., {antennas}, {antennas})"
+            raise ValueError(f"{field.name} must have shape {wanted}, not {array.shape}")
+        return np.asarray(array, _COMPLEX128), square if array.ndim > 2 else None
+    array = np.asarray(_numbers(field.name, value, "iuf"), np.float64)
+    if field.kind == fields.ROW_VALUE:
+        return array, ()
+    for_antennas = field.kind == fields.ANTENNA_VALUE
+    if array.ndim and not (for_antennas and array.shape in ((1,), (antennas,))):
+        others = f", or one for each of {antennas} antennas" if for_antennas else ""
+        raise ValueError(f"{field.name} must be one number{others}, not shape {array.shape}")
+    return array, None
 
 
-def _channels(
-    terminal1: Terminal, terminal2: Terminal
-) -> tuple[NDArray[Any], NDArray[Any], Format]:
-    """Both channels in one native format."""
-    if not (isinstance(terminal1, Terminal) and isinstance(terminal2, Terminal)):
+def _channels(*terminals: Terminal) -> tuple[dict[int, NDArray[Any]], int]:
+    """Every channel that is given, all in one native format."""
+    first, second = terminals
+    if not (isinstance(first, Terminal) and isinstance(second, Terminal)):
         raise ValueError("terminal1 and terminal2 must each be a relayd.Terminal")
-    if terminal1.channel_scale is not None or terminal2.channel_scale is not None:
-        return _pairs("terminal1", terminal1), _pairs("terminal2", terminal2), Format.CI16
-    first = _gains("terminal1.channel", terminal1.channel)
-    second = _gains("terminal2.channel", terminal2.channel)
-    if first.dtype.char == second.dtype.char == _COMPLEX64.char:
-        return np.asarray(first, _COMPLEX64), np.asarray(second, _COMPLEX64), Format.CF32
-    return np.asarray(first, np.complex128), np.asarray(second, np.complex128), Format.CF64
+    scaled = first.channel_scale is not None or second.channel_scale is not None
+    arrays, is_single = {}, True
+    for index, field, side, attribute in _CHANNELS:
+        channel = getattr(terminals[side], attribute)
+        if channel is None and not field.is_required:
+            continue
+        array = _numbers(field.name, channel, "biufc")
+        if scaled:
+            array = _pairs(field.name, array, terminals[side])
+        elif array.ndim == 0:
+            raise ValueError(
+                f"{field.name} must have shape (..., antennas), but is a single number"
+            )
+        arrays[index], is_single = array, is_single and array.dtype.char == "F"
+    if scaled:
+        return arrays, CI16
+    for index, array in arrays.items():
+        arrays[index] = np.asarray(array, _COMPLEX64 if is_single else _COMPLEX128)
+    return arrays, CF32 if is_single else CF64
 
 
-def _gains(name: str, channel: ArrayLike) -> NDArray[Any]:
-    array = _numbers(name, channel, "biufc")
-    if array.ndim == 0:
-        raise ValueError(f"{name} must have shape (..., antennas), but is a single number")
-    return array
-
-
-def _pairs(name: str, terminal: Terminal) -> NDArray[np.int16]:
+def _pairs(name: str, array: NDArray[Any], terminal: Terminal) -> NDArray[np.int16]:
     if terminal.channel_scale is None:
-        raise ValueError(f"{name}.channel_scale is missing: give it for both terminals or neither")
-    array = _numbers(f"{name}.channel", terminal.channel, "biufc")
+        raise ValueError(missing_scale(name.partition(".")[0]))
     if array.ndim < 2 or array.shape[-1] != 2 or array.dtype.kind not in "iu":
         raise ValueError(
-            f"with channel_scale, {name}.channel must hold integer pairs with shape "
+            f"with channel_scale, {name} must hold integer pairs with shape "
             f"(..., antennas, 2), not {array.dtype} with shape {array.shape}"
         )
     pairs = np.asarray(array, np.int16)
     if pairs is not array and not np.array_equal(pairs, array):
-        raise ValueError(f"{name}.channel holds values that do not fit in 16 bits")
+        raise ValueError(f"{name} holds values that do not fit in 16 bits")
     return pairs
 
 
-def _numbers(name: str, value: Any, kinds: str) -> NDArray[Any]:
+def missing_scale(terminal: str) -> str:
+    return f"{terminal}.channel_scale is missing: give it for both terminals or neither"
+
+
+def _numbers(name: str, value: Any, kinds: str, masked: float = np.nan) -> NDArray[Any]:
     """`value` as an array whose dtype is one of `kinds`."""
+    if type(value) is np.ndarray and value.dtype.kind in kinds:
+        return value
     try:
         array = np.asarray(value)
         if array.dtype.kind not in kinds:
@@ -224,22 +215,8 @@ def _numbers(name: str, value: Any, kinds: str) -> NDArray[Any]:
         raise ValueError(f"{name} must hold {wanted}: {error}") from None
     if isinstance(value, np.ma.MaskedArray):
         # A masked entry is unknown: its row must not be solved from whatever lies beneath.
-        return np.where(np.ma.getmaskarray(value), 0 if name == "active" else np.nan, array)
+        return np.where(np.ma.getmaskarray(value), masked, array)
     return array
-
-
-def _slot_limit(limit: float) -> float:
-    array = _numbers("max_slot_power_watts", limit, "iuf")
-    if array.ndim:
-        raise ValueError(f"max_slot_power_watts must be one number, not shape {array.shape}")
-    return float(array)
-
-
-def _choose(name: str, choice: str, choices: Mapping[str, _Choice]) -> _Choice:
-    try:
-        return choices[choice]
-    except (KeyError, TypeError):
-        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {choice!r}") from None
 
 
 def _broadcast(name: str, own: Shape, shape: Shape) -> Shape:
@@ -249,7 +226,3 @@ def _broadcast(name: str, own: Shape, shape: Shape) -> Shape:
         raise ValueError(
             f"{name} gives rows of shape {own}, which does not broadcast against {shape}"
         ) from None
-
-
-def _spread(array: NDArray[Any], shape: Shape) -> NDArray[Any]:
-    return np.ascontiguousarray(array if array.shape == shape else np.broadcast_to(array, shape))

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relayd.model import Solution, Status, Terminal
-from relayd.model.slot import COLUMNS, RELAY_NOISE
+from relayd.model.fields import FIELDS
 
 
 class _Link(NamedTuple):
-    """A terminal as plain numbers. The first five follow the order of COLUMNS."""
+    """A terminal as plain numbers."""
 
     tx_power_watts: float
     noise_watts: float
@@ -116,12 +116,13 @@ def _invalid(links: tuple[_Link, _Link], relay_noise: float) -> str:
         for number, link in enumerate(links, 1)
         if not all(map(math.isfinite, link.samples))
     ]
-    values = (*links[0][:5], *links[1][:5], relay_noise)
-    reasons += [
-        f"{column.name} must be {column.rule}, not {value:g}"
-        for column, value in zip(COLUMNS[: RELAY_NOISE + 1], values, strict=True)
-        if not column.lowest <= value <= column.highest
-    ]
+    values = {"relay_noise_watts": relay_noise}
+    for number, link in enumerate(links, 1):
+        values |= {f"terminal{number}.{name}": value for name, value in link._asdict().items()}
+    for field in FIELDS:
+        value = values.get(field.name)
+        if value is not None and field.range and not field.range[0] <= value <= field.range[1]:
+            reasons.append(f"{field.name} must be {field.range.rule}, not {value:g}")
     return "; ".join(reasons) or (
         "the channels, powers and noise levels are too far apart in size to compute with; "
         "check their units"

@@ -1,139 +1,123 @@
 """The flat form of a request and of its answer, shared by the solver, the wire and the lane."""
 
 import struct
-import sys
-from enum import IntEnum
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.model import Solution, Status
+from relayd.model import Solution, Status, fields
+from relayd.model.fields import CF32, CF64, FIELDS, INDEX, NO_LIMIT, OUTPUTS, Output, field_named
 
-MAX_ANTENNAS = 64
-MAX_ITERATIONS = 64
+MAX_ANTENNAS = MAX_ITERATIONS = 64
 DEFAULT_ITERATIONS = 6
-NO_LIMIT = float("inf")
+GAINS_BYTES = 4 * 16
 
-Buffer = bytes | NDArray[Any]
+Shape = tuple[int, ...]
 
+# Indices of fields and outputs.
+ANTENNAS, FORMAT, MATRIX_FORMAT = INDEX["antennas"], INDEX["format"], INDEX["matrix_format"]
+CHANNEL1, CHANNEL2 = INDEX["terminal1.channel"], INDEX["terminal2.channel"]
+SCALES = INDEX["terminal1.channel_scale"], INDEX["terminal2.channel_scale"]
+MAX_POWER, MAX_SLOT_POWER = INDEX["max_power_watts"], INDEX["max_slot_power_watts"]
+STATUS, MATRICES = INDEX["status"], INDEX["matrix"]
+# What else the kernel is given. The figures are one table, whose rows are `stride` apart.
+FIGURES, POLICY_BUFFER, TALLY_BUFFER, BUFFER_COUNT = range(len(INDEX), len(INDEX) + 4)
 
-class Method(IntEnum):
-    CG = 1
-    EXACT = 2
-    MRR_MRT = 3
+# Rows of the figures, by their outputs' indices. Only the metrics use the margin.
+FIGURE_ROWS = {
+    INDEX[output.name]: row
+    for row, output in enumerate(o for o in OUTPUTS if o.kind == fields.ROW_VALUE)
+}
+POWER, GAP, SINR1, SINR2, MATRIX_SCALE, MARGIN, FIGURE_COUNT = range(len(FIGURE_ROWS) + 2)
 
+# Bits of a job's flags.
+BEST_EFFORT = field_named("best_effort").lane.flag
+IGNORE_ECHO = field_named("ignore_echo").lane.flag
+RETURN_GAINS = field_named("return_gains").lane.flag
+HAS_ACTIVE = field_named("active").lane.flag
+SCALE_ONLY = field_named("robust_method").choices["scale"].flag
 
-class Format(IntEnum):
-    CF32 = 1
-    CF64 = 2
-    CI16 = 3
-    Q15 = 4
-
-
-SAMPLE_BYTES = {Format.CF32: 8, Format.CF64: 16, Format.CI16: 4, Format.Q15: 4}
-GAINS_BYTES = 4 * SAMPLE_BYTES[Format.CF64]
-MATRIX_FORMATS = {"complex64": Format.CF32, "complex128": Format.CF64, "q15": Format.Q15}
-
-# Bits of Slot.flags.
-BEST_EFFORT = 1
-IGNORE_ECHO = 2
-SCALE_ONLY = 4
-RETURN_GAINS = 8
-HAS_ACTIVE = 16
-ALL_FLAGS = 31
-
-
-class Column(NamedTuple):
-    """A value that a slot gives once or for each row, with its inclusive range."""
-
-    name: str
-    lowest: float
-    highest: float
-    rule: str
-
-
-_TINY, _HUGE = sys.float_info.min, sys.float_info.max
-_POSITIVE = "positive and finite"
-_TERMINAL_COLUMNS = (
-    Column("tx_power_watts", 0.0, _HUGE, "finite and not negative"),
-    Column("noise_watts", _TINY, _HUGE, _POSITIVE),
-    Column("sinr_target_db", -300.0, 300.0, "between -300 and 300"),
-    Column("csi_error", 0.0, _HUGE, "finite and not negative"),
-    Column("channel_scale", _TINY, _HUGE, _POSITIVE),
-)
-COLUMNS = (
-    *(c._replace(name=f"terminal{i}.{c.name}") for i in (1, 2) for c in _TERMINAL_COLUMNS),
-    Column("relay_noise_watts", _TINY, _HUGE, _POSITIVE),
-    Column("max_power_watts", _TINY, NO_LIMIT, "positive"),
-)
-SLOT_LIMIT = Column("max_slot_power_watts", _TINY, NO_LIMIT, "positive")
-
-# Indices into COLUMNS. The first five count from TERMINAL1 or TERMINAL2.
-TX_POWER, NOISE, TARGET, CSI_ERROR, CHANNEL_SCALE = range(5)
-TERMINAL1, TERMINAL2, RELAY_NOISE, MAX_POWER = 0, 5, 10, 11
-COLUMN_COUNT = len(COLUMNS)
-
-# Rows of Answer.figures.
-POWER, GAP, SINR1, SINR2, MATRIX_SCALE, MARGIN = range(6)
-FIGURE_COUNT = 6
-
-# A slot's fixed-size part, as compiled code and the lane see it.
-HEADER = np.dtype(
+# All that the kernel takes. A field is the array at its address if it has a size, which is in
+# bytes, and its value otherwise.
+RECORD = np.dtype(
     [
-        ("rows", "<u4"),
-        ("antennas", "<u4"),
-        ("channel_format", "<u4"),
-        ("matrix_format", "<u4"),
-        ("method", "<u4"),
-        ("iterations", "<i4"),
-        ("flags", "<u4"),
-        ("per_row", "<u4"),
-        ("values", "<f8", (COLUMN_COUNT,)),
-        ("max_slot_power_watts", "<f8"),
-    ],
-    align=True,
+        ("rows", "<i8"),
+        ("stride", "<i8"),
+        ("values", "<f8", (len(FIELDS),)),
+        ("addresses", "<i8", (BUFFER_COUNT,)),
+        ("sizes", "<i8", (BUFFER_COUNT,)),
+    ]
 )
-HEADER_WORDS = HEADER.itemsize // 8
-_pack_header = struct.Struct(f"<5Ii2I{COLUMN_COUNT + 1}d").pack
+pack_record = struct.Struct(f"<2q{len(FIELDS)}d{16 * BUFFER_COUNT}x").pack
 
-# A slot that holds these leaves the choice to its Policy.
-UNSET_METHOD = 0
-LAST_METHOD = max(Method).value
-UNSET_ITERATIONS = -1
+# Why the kernel refuses a whole slot. To the last two it adds the index of the field at fault.
+ACCEPTED, NEEDS_POWER_LIMIT, BAD_VALUE, BAD_SIZE = 0, 2, 256, 512
 
-NO_ROW_VALUES = np.empty((COLUMN_COUNT, 0))
+
+def sample_bytes(sample_format: float) -> int:
+    return 8 if sample_format == CF32 else 16 if sample_format == CF64 else 4
+
+
+def default_matrix_format(channel_format: float) -> int:
+    return CF32 if channel_format == CF32 else CF64
+
+
+def array_bytes(kind: int, rows: int, antennas: int, sample: int) -> int:
+    """The size of a field or an output in full, if one of its samples takes `sample` bytes."""
+    if kind == fields.CHANNEL:
+        return rows * antennas * sample
+    if kind == fields.MATRIX:
+        return rows * antennas * antennas * sample
+    if kind == fields.GAINS:
+        return rows * GAINS_BYTES
+    if kind == fields.ROW_BYTE:
+        return rows
+    return 8 * (rows if kind == fields.ROW_VALUE else antennas if kind < fields.SLOT_VALUE else 1)
 
 
 class Slot(NamedTuple):
-    """A request whose buffers are known to have the right sizes.
-
-    Column c is `row_values[c]` if bit c of `per_row` is set, and `values[c]` otherwise.
-    """
+    """A request. Field i is `arrays[i]`, which is contiguous, or else `values[i]`."""
 
     rows: int
     antennas: int
-    channel_format: Format
-    matrix_format: Format
-    method: int
-    iterations: int
-    flags: int
-    per_row: int
+    matrix_format: int
     values: list[float]
-    max_slot_power_watts: float
-    row_values: NDArray[np.float64]
-    channel1: Buffer
-    channel2: Buffer
-    active: bytes
+    arrays: dict[int, NDArray[Any]]
 
-    def header(self) -> bytes:
-        return _pack_header(*self[:8], *self.values, self.max_slot_power_watts)
+    def gives(self, index: int) -> bool:
+        value, default = self.values[index], FIELDS[index].default
+        # Only identity tells a required field that was left out from a NaN that was given.
+        return index in self.arrays or (value is not default and value != default)
+
+    def outputs(self) -> list[tuple[int, Output]]:
+        """What its answer holds, with their indices."""
+        wanted = _ALWAYS.copy()
+        for index, output, when in _SOMETIMES:
+            if self.values[when] == output.equals if output.equals > 0 else self.gives(when):
+                wanted.append((index, output))
+        return wanted
+
+    def newer_than(self, revision: int) -> list[str]:
+        """What it gives that a daemon of this revision does not understand."""
+        names = [f.name for i, f in enumerate(FIELDS) if f.revision > revision and self.gives(i)]
+        return names + [
+            f"{field.name}={name!r}"
+            for field, value in zip(FIELDS, self.values, strict=True)
+            for name, choice in field.choices.items()
+            if choice.number == value and choice.revision > revision
+        ]
+
+
+_ALWAYS = [(INDEX[output.name], output) for output in OUTPUTS if not output.when]
+_SOMETIMES = [(INDEX[output.name], output, INDEX[output.when]) for output in OUTPUTS if output.when]
 
 
 class Policy(NamedTuple):
     """The operator's side of a request: defaults, and limits that no request can raise."""
 
-    method: int = Method.CG.value
+    method: int = fields.CG
     iterations: int = DEFAULT_ITERATIONS
     max_power_watts: float = NO_LIMIT
     max_slot_power_watts: float = NO_LIMIT
@@ -143,71 +127,65 @@ class Policy(NamedTuple):
 
 
 # A Policy, as compiled code sees it.
-POLICY = np.dtype(list(zip(Policy._fields, ("<i8", "<i8", "<f8", "<f8"), strict=True)))
-_pack_policy = struct.Struct("<2q2d").pack
+_POLICY_CODES = ["d" if isinstance(default, float) else "q" for default in Policy()]
+POLICY = np.dtype(list(zip(Policy._fields, _POLICY_CODES, strict=True)))
+_pack_policy = struct.Struct("".join(_POLICY_CODES)).pack
 
-
-class Answer(NamedTuple):
-    """A slot's results, with one entry for each row."""
-
-    status: NDArray[np.uint8]
-    matrices: NDArray[Any]
-    figures: NDArray[np.float64]
-    gains: NDArray[np.complex128]
-
-
-NO_GAINS = np.empty((0, 2, 2), np.complex128)
+# A slot's outputs by index. The figures are also there together, as FIGURES.
+Answer = dict[int, NDArray[Any]]
 _STATUSES = {status.value: status for status in Status}
 
 
+@lru_cache(maxsize=64)
+def _array_types(rows: int, n: int, matrix_format: int) -> dict[int, tuple[Shape, np.dtype[Any]]]:
+    matrices = {CF32: ((rows, n, n), "c8"), CF64: ((rows, n, n), "c16")}
+    types = {
+        fields.MATRIX: matrices.get(matrix_format, ((rows, n, n, 2), "i2")),
+        fields.GAINS: ((rows, 2, 2), "c16"),
+        fields.ROW_BYTE: ((rows,), "u1"),
+        fields.ANTENNA_VALUE: ((n,), "f8"),
+    }
+    return {kind: (shape, np.dtype(code)) for kind, (shape, code) in types.items()}
+
+
 def empty_answer(slot: Slot) -> Answer:
-    rows, antennas = slot.rows, slot.antennas
-    matrices: NDArray[Any]
-    if slot.matrix_format is Format.CF32:
-        matrices = np.empty((rows, antennas, antennas), np.complex64)
-    elif slot.matrix_format is Format.CF64:
-        matrices = np.empty((rows, antennas, antennas), np.complex128)
-    else:
-        matrices = np.empty((rows, antennas, antennas, 2), np.int16)
-    gains = np.empty((rows, 2, 2), np.complex128) if slot.flags & RETURN_GAINS else NO_GAINS
-    return Answer(np.empty(rows, np.uint8), matrices, np.empty((FIGURE_COUNT, rows)), gains)
+    figures = np.empty((FIGURE_COUNT, slot.rows))
+    answer: Answer = {FIGURES: figures}
+    types = _array_types(slot.rows, slot.antennas, slot.matrix_format)
+    for index, output in slot.outputs():
+        row = FIGURE_ROWS.get(index)
+        answer[index] = np.empty(*types[output.kind]) if row is None else figures[row]
+    return answer
 
 
-def to_solution(slot: Slot, answer: Answer, shape: tuple[int, ...]) -> Solution:
+_NAMES = [(INDEX[output.name], output.name) for output in OUTPUTS]
+_FOR_EACH_ROW = {output.name for output in OUTPUTS if output.kind != fields.ANTENNA_VALUE}
+
+
+def to_solution(answer: Answer, shape: Shape) -> Solution:
     """Give an answer the leading axes `shape` that its caller used."""
-    status: Any
-    status, matrices, figures, _ = answer
+    arrays: dict[str, Any] = {name: answer[index] for index, name in _NAMES if index in answer}
     if len(shape) != 1:
-        status = status.reshape(shape) if shape else _STATUSES[status.item()]
-        matrices = matrices.reshape(shape + matrices.shape[1:])
-        figures = figures.reshape(FIGURE_COUNT, *shape)
-    return Solution(
-        status,
-        matrices,
-        figures[POWER],
-        figures[GAP],
-        figures[SINR1],
-        figures[SINR2],
-        figures[MATRIX_SCALE] if slot.matrix_format is Format.Q15 else None,
-        answer.gains.reshape(*shape, 2, 2) if slot.flags & RETURN_GAINS else None,
-    )
-
-
-# Why compiled code refuses a whole slot. BAD_VALUE + c blames column c.
-ACCEPTED = 0
-BAD_SLOT_LIMIT = 1
-NEEDS_POWER_LIMIT = 2
-BAD_VALUE = 16
+        for name, array in arrays.items():
+            if name in _FOR_EACH_ROW:
+                arrays[name] = array.reshape(shape + array.shape[1:]) if shape else array[0]
+        if not shape:
+            arrays["status"] = _STATUSES[arrays["status"]]
+    return Solution(**arrays)
 
 
 def refusal_message(code: int, slot: Slot) -> str:
+    """For any refusal but a BAD_SIZE, which only the wire can cause."""
     if code == NEEDS_POWER_LIMIT:
         return "best_effort needs max_power_watts: without a limit, more power is always better"
-    if code == BAD_SLOT_LIMIT:
-        column, value = SLOT_LIMIT, slot.max_slot_power_watts
-    else:
-        column, value = COLUMNS[code - BAD_VALUE], slot.values[code - BAD_VALUE]
-    message = f"{column.name} must be {column.rule}, not {value:g}"
-    if column.name.endswith("_watts") and value <= 0:
+    index = code - BAD_VALUE
+    field, value = FIELDS[index], slot.values[index]
+    if field.replaces:
+        return f"give {field.name} or {field.replaces}, not both"
+    rule = field.range.rule if field.range else "another value"
+    if index in slot.arrays:
+        return f"each value of {field.name} must be {rule}"
+    message = f"{field.path} must be {rule}, not {value:{'.0f' if field.in_options else 'g'}}"
+    if field.name.endswith("_watts") and value <= 0:
         message += "; if that is in dB or dBm, convert it to watts"
     return message

@@ -200,10 +200,8 @@ def _reach(address: Address) -> str:
 
 def _load_solver(events: Events, lanes: Lanes) -> None:
     compile_in_child(with_lane=lanes.are_on)
-    from relayd.shortcut import answer_pair, answer_slot
-    from relayd.solver import solve_slot
+    from relayd.codec import answer
 
-    solver = Solver(solve_slot, answer_slot, answer_pair)
-    prove(solver)
+    prove(answer)
     lanes.load()
-    events.put(solver)
+    events.put(answer)

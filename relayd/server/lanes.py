@@ -25,8 +25,13 @@ from relayd.wire.limits import MAX_ROWS, MIB
 CONNECT_SECONDS = 10.0
 MAX_LANE_BYTES = 64 * MIB
 MAX_BYTES_OF_ALL_LANES = 256 * MIB
+# The extra buffers count apart, so that they never cost a client that has no use for them its lane.
+MAX_BYTES_OF_ALL_EXTRAS = 128 * MIB
 _SOCKET_MODE, _DIRECTORY_MODE = 0o660, 0o750
 _STOP_SECONDS = 1.0
+
+
+Sizes = tuple[int, int]  # in bytes: layout 1's buffers, and the extras
 
 
 class Lanes:
@@ -37,7 +42,7 @@ class Lanes:
         self.are_on = settings.lane_directory is not None
         self._seats = np.zeros(settings.max_lanes, SEAT)
         self._lock = threading.Lock()
-        self._taken: dict[int, tuple[threading.Thread, list[socket.socket], int]] = {}
+        self._taken: dict[int, tuple[threading.Thread, list[socket.socket], Sizes]] = {}
         self._serve: Callable[..., None] | None = None
         for cpu in settings.lane_cpus or ():
             _check_cpu(cpu)
@@ -68,7 +73,7 @@ class Lanes:
         if directory is None:
             details = "the shared-memory lane is off; the daemon's lane_directory turns it on"
             raise RefusalError(StatusCode.FAILED_PRECONDITION, details)
-        lane = _checked_layout(max_rows, max_antennas)
+        plain, lane = _checked_layout(max_rows, max_antennas), plan_layout(max_rows, max_antennas)
         with self._lock, ExitStack() as resources:
             if self._serve is None:
                 raise RefusalError(StatusCode.UNAVAILABLE, "the daemon is starting or stopping")
@@ -76,9 +81,12 @@ class Lanes:
             if seat is None:
                 details = f"all {len(self._seats)} lanes are open (max_lanes)"
                 raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
-            if lane.size + sum(size for *_, size in self._taken.values()) > MAX_BYTES_OF_ALL_LANES:
+            taken = [sizes for *_, sizes in self._taken.values()]
+            if plain.size + sum(size for size, _ in taken) > MAX_BYTES_OF_ALL_LANES:
                 details = f"the open lanes may take {MAX_BYTES_OF_ALL_LANES // MIB} MiB in all"
                 raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
+            if lane.size - plain.size + sum(size for _, size in taken) > MAX_BYTES_OF_ALL_EXTRAS:
+                lane = plain
             check_memory(lane.size)
             listening = ExitStack()
             try:
@@ -91,7 +99,7 @@ class Lanes:
                 details = f"the daemon cannot open a lane now: {error}"
                 raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details) from None
             resources.pop_all()
-            self._taken[seat] = thread, sockets, lane.size
+            self._taken[seat] = thread, sockets, (plain.size, lane.size - plain.size)
         return path
 
     def close(self) -> None:
@@ -164,7 +172,7 @@ def _checked_layout(max_rows: int, max_antennas: int) -> Layout:
     if not 1 <= max_rows <= MAX_ROWS:
         raise ValueError(f"max_rows must be 1 to {MAX_ROWS}, not {max_rows}")
     check_antennas("max_antennas", max_antennas)
-    lane = plan_layout(max_rows, max_antennas)
+    lane = plan_layout(max_rows, max_antennas, with_extras=False)
     if lane.size > MAX_LANE_BYTES:
         raise ValueError(
             f"max_rows {max_rows} with max_antennas {max_antennas} needs {lane.size // MIB} MiB; "

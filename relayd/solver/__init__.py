@@ -1,20 +1,21 @@
 """The checked way into the compiled solver. Importing this compiles it, or loads it from disk."""
 
-from typing import Unpack
+import ctypes
+from typing import Any, Unpack
 
-import numpy as np
-from numpy import frombuffer, uint8
 from numpy.typing import ArrayLike
 
 from relayd.model import Solution, Terminal
+from relayd.model import slot as flat
 from relayd.model.arguments import Options, make_slot
-from relayd.model.slot import Answer, Policy, Slot, empty_answer, refusal_message, to_solution
-from relayd.model.tally import TALLY, Tally
-from relayd.solver.slots.kernel import KERNEL, solve_arrays
+from relayd.model.slot import Answer, Slot, empty_answer, pack_record, refusal_message, to_solution
+from relayd.model.tally import Tally
+from relayd.solver.slots.buffers import point_at
+from relayd.solver.slots.kernel import KERNEL
 
-_KERNEL_ADDRESS = KERNEL.address
-_LIBRARY_POLICY = Policy()
-_NO_TALLY = np.empty(0, TALLY)
+# ctypes releases the GIL for the call.
+_run_kernel = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(KERNEL.address)
+_LIBRARY_POLICY = flat.Policy().packed()
 
 
 def solve(
@@ -54,29 +55,18 @@ def solve(
             one row only makes that row INVALID.
     """
     slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
-    return to_solution(slot, solve_slot(slot, _LIBRARY_POLICY), shape)
+    return to_solution(solve_slot(slot), shape)
 
 
-def solve_slot(slot: Slot, policy: Policy, tally: Tally | None = None) -> Answer:
-    """Solve with the GIL released, and add the rows to `tally`."""
+def solve_slot(slot: Slot, policy: bytes = _LIBRARY_POLICY, tally: Tally | None = None) -> Answer:
+    """Solve under a packed Policy, and add the rows to `tally`."""
     answer = empty_answer(slot)
-    channel1, channel2 = slot.channel1, slot.channel2
-    if type(channel1) is not bytes:
-        channel1, channel2 = frombuffer(channel1, uint8), frombuffer(channel2, uint8)
-    refusal = solve_arrays(
-        _KERNEL_ADDRESS,
-        slot.header(),
-        slot.row_values,
-        channel1,
-        channel2,
-        slot.active,
-        answer.status,
-        frombuffer(answer.matrices, uint8),
-        answer.figures,
-        answer.gains,
-        policy.packed(),
-        _NO_TALLY if tally is None else tally,
-    )
-    if refusal:
+    buffers: dict[int, Any] = {**slot.arrays, **answer, flat.POLICY_BUFFER: policy}
+    if tally is not None:
+        buffers[flat.TALLY_BUFFER] = tally
+    # Nothing else has seen these bytes, so they may be filled in place.
+    record = pack_record(slot.rows, slot.rows, *slot.values)
+    point_at(record, buffers)
+    if refusal := _run_kernel(record):
         raise ValueError(refusal_message(refusal, slot))
     return answer

@@ -120,7 +120,7 @@ class SolveRequest(_message.Message):
     def __init__(self, terminal1: _Optional[_Union[Terminal, _Mapping]] = ..., terminal2: _Optional[_Union[Terminal, _Mapping]] = ..., relay_noise_watts: _Optional[float] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., max_power_watts: _Optional[float] = ...) -> None: ...
 
 class SolveResponse(_message.Message):
-    __slots__ = ("status", "matrix", "power_watts", "gap_db", "sinr1_db", "sinr2_db", "detail", "matrix_scale", "gains")
+    __slots__ = ("status", "matrix", "power_watts", "gap_db", "sinr1_db", "sinr2_db", "detail", "matrix_scale", "gains", "revision")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     MATRIX_FIELD_NUMBER: _ClassVar[int]
     POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
@@ -130,6 +130,7 @@ class SolveResponse(_message.Message):
     DETAIL_FIELD_NUMBER: _ClassVar[int]
     MATRIX_SCALE_FIELD_NUMBER: _ClassVar[int]
     GAINS_FIELD_NUMBER: _ClassVar[int]
+    REVISION_FIELD_NUMBER: _ClassVar[int]
     status: Status
     matrix: _containers.RepeatedCompositeFieldContainer[Complex]
     power_watts: float
@@ -139,7 +140,8 @@ class SolveResponse(_message.Message):
     detail: str
     matrix_scale: float
     gains: _containers.RepeatedCompositeFieldContainer[Complex]
-    def __init__(self, status: _Optional[_Union[Status, str]] = ..., matrix: _Optional[_Iterable[_Union[Complex, _Mapping]]] = ..., power_watts: _Optional[float] = ..., gap_db: _Optional[float] = ..., sinr1_db: _Optional[float] = ..., sinr2_db: _Optional[float] = ..., detail: _Optional[str] = ..., matrix_scale: _Optional[float] = ..., gains: _Optional[_Iterable[_Union[Complex, _Mapping]]] = ...) -> None: ...
+    revision: int
+    def __init__(self, status: _Optional[_Union[Status, str]] = ..., matrix: _Optional[_Iterable[_Union[Complex, _Mapping]]] = ..., power_watts: _Optional[float] = ..., gap_db: _Optional[float] = ..., sinr1_db: _Optional[float] = ..., sinr2_db: _Optional[float] = ..., detail: _Optional[str] = ..., matrix_scale: _Optional[float] = ..., gains: _Optional[_Iterable[_Union[Complex, _Mapping]]] = ..., revision: _Optional[int] = ...) -> None: ...
 
 class SlotTerminal(_message.Message):
     __slots__ = ("channel", "tx_power_watts", "noise_watts", "sinr_target_db", "csi_error", "channel_scale")
@@ -182,7 +184,7 @@ class SolveSlotRequest(_message.Message):
     def __init__(self, sequence: _Optional[int] = ..., antennas: _Optional[int] = ..., format: _Optional[_Union[SampleFormat, str]] = ..., terminal1: _Optional[_Union[SlotTerminal, _Mapping]] = ..., terminal2: _Optional[_Union[SlotTerminal, _Mapping]] = ..., relay_noise_watts: _Optional[_Iterable[float]] = ..., active: _Optional[bytes] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., max_power_watts: _Optional[_Iterable[float]] = ..., max_slot_power_watts: _Optional[float] = ...) -> None: ...
 
 class SolveSlotResponse(_message.Message):
-    __slots__ = ("sequence", "status", "matrices", "power_watts", "gap_db", "sinr1_db", "sinr2_db", "error", "matrix_scale", "gains")
+    __slots__ = ("sequence", "status", "matrices", "power_watts", "gap_db", "sinr1_db", "sinr2_db", "error", "matrix_scale", "gains", "revision")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     MATRICES_FIELD_NUMBER: _ClassVar[int]
@@ -193,6 +195,7 @@ class SolveSlotResponse(_message.Message):
     ERROR_FIELD_NUMBER: _ClassVar[int]
     MATRIX_SCALE_FIELD_NUMBER: _ClassVar[int]
     GAINS_FIELD_NUMBER: _ClassVar[int]
+    REVISION_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     status: bytes
     matrices: bytes
@@ -203,7 +206,8 @@ class SolveSlotResponse(_message.Message):
     error: str
     matrix_scale: bytes
     gains: bytes
-    def __init__(self, sequence: _Optional[int] = ..., status: _Optional[bytes] = ..., matrices: _Optional[bytes] = ..., power_watts: _Optional[bytes] = ..., gap_db: _Optional[bytes] = ..., sinr1_db: _Optional[bytes] = ..., sinr2_db: _Optional[bytes] = ..., error: _Optional[str] = ..., matrix_scale: _Optional[bytes] = ..., gains: _Optional[bytes] = ...) -> None: ...
+    revision: int
+    def __init__(self, sequence: _Optional[int] = ..., status: _Optional[bytes] = ..., matrices: _Optional[bytes] = ..., power_watts: _Optional[bytes] = ..., gap_db: _Optional[bytes] = ..., sinr1_db: _Optional[bytes] = ..., sinr2_db: _Optional[bytes] = ..., error: _Optional[str] = ..., matrix_scale: _Optional[bytes] = ..., gains: _Optional[bytes] = ..., revision: _Optional[int] = ...) -> None: ...
 
 class OpenLaneRequest(_message.Message):
     __slots__ = ("max_rows", "max_antennas")

@@ -1,6 +1,7 @@
 """How large a request and its response may be."""
 
-from relayd.model.slot import RETURN_GAINS, SAMPLE_BYTES, Slot
+from relayd.model import fields
+from relayd.model.slot import Slot, array_bytes, sample_bytes
 
 MIB = 2**20
 MAX_ROWS = 65536
@@ -11,27 +12,23 @@ MAX_PAIR_REQUEST_BYTES = 64 * 1024
 # A larger response is made only if the daemon has the memory to spare.
 LARGE_RESPONSE_BYTES = MIB
 
-_FIGURE_BYTES = 1 + 5 * 4
-_GAINS_BYTES = 4 * 16
+_FIGURE_BYTES = 5 * 4
 _FRAMING_BYTES = 128
 
 
-def check_rows(rows: int) -> None:
-    if rows > MAX_ROWS:
-        raise ValueError(f"the channels hold {rows} rows; the most in one request is {MAX_ROWS}")
+def too_many_rows(rows: int) -> ValueError:
+    return ValueError(f"the channels hold {rows} rows; the most in one request is {MAX_ROWS}")
 
 
-def check_response_size(slot: Slot) -> int:
-    """Return an upper bound on the bytes of the slot's response."""
-    row = slot.antennas**2 * SAMPLE_BYTES[slot.matrix_format] + _FIGURE_BYTES
-    if slot.flags & RETURN_GAINS:
-        row += _GAINS_BYTES
-    size = slot.rows * row + _FRAMING_BYTES
-    if size > MAX_RESPONSE_BYTES:
-        most = (MAX_RESPONSE_BYTES - _FRAMING_BYTES) // row
+def check_response_size(slot: Slot) -> None:
+    row, room, sample = _FIGURE_BYTES, MAX_RESPONSE_BYTES - _FRAMING_BYTES, slot.matrix_format
+    for _, output in slot.outputs():
+        size = array_bytes(output.kind, 1, slot.antennas, sample_bytes(sample))
+        row += size if output.kind < fields.ROW_VALUE else 0
+        room -= size if output.kind > fields.ROW_VALUE else 0
+    if slot.rows * row > room:
         raise ValueError(
             f"the response to {slot.rows} rows of {slot.antennas} antennas would pass the limit of "
-            f"{MAX_RESPONSE_BYTES // MIB} MiB; send at most {most} rows, "
+            f"{MAX_RESPONSE_BYTES // MIB} MiB; send at most {room // row} rows, "
             "or choose a smaller matrix format"
         )
-    return size

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from relayd import Terminal
-from relayd.cli.problem_flags import RELAY_SETTINGS, TERMINAL_SETTINGS
+from relayd.cli.problem_flags import RELAY_FLAGS, TERMINAL_FLAGS
 from relayd.model.arguments import Options
 from tests.support import physics
 from tests.support.commands import run_relayd
@@ -123,8 +123,8 @@ def test_best_effort_prints_its_matrix_but_is_not_success():
 
 
 def test_every_argument_of_the_library_has_a_flag():
-    assert {*RELAY_SETTINGS, "active"} == {*Options.__annotations__, "relay_noise_watts"}
-    assert {*TERMINAL_SETTINGS, "channel"} == set(inspect.signature(Terminal).parameters)
+    assert {*RELAY_FLAGS, "active"} == {*Options.__annotations__, "relay_noise_watts"}
+    assert {*TERMINAL_FLAGS, "channel"} == set(inspect.signature(Terminal).parameters)
 
 
 @pytest.mark.parametrize(

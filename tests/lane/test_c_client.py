@@ -8,7 +8,8 @@ from numba import njit
 
 from relayd import Status
 from relayd.lane import exchange, layout, loop
-from relayd.model import slot
+from relayd.model import fields
+from relayd.model.fields import ENTRIES, FIELDS
 from relayd.server.process.spawn import spawn_daemon
 from tests.support.commands import run_relayd
 from tests.support.daemon import PATIENCE
@@ -64,24 +65,47 @@ def test_the_compiled_ends_order_their_atomics():
         assert {" ".join(pair) for pair in found} == wanted
 
 
-def test_the_header_has_the_released_layout(tmp_path):
-    """These numbers are a promise: a controller built against them must keep working."""
-    control = {"version": 4, "max_rows": 8, "size": 16, "gains": 80, "request": 128, "slot": 136}
-    control |= {"slot.flags": 160, "slot.values": 168, "slot.max_slot_power_watts": 264}
-    control |= {"response": 384, "refusal": 388, "asleep": 512}
-    facts = {f"offsetof(relayd_lane_control, {name})": at for name, at in control.items()}
-    facts |= {f"RELAYD_{status.name}": status.value for status in Status}
-    facts |= {f"RELAYD_{member.name}": member.value for member in slot.Format}
-    facts |= {f"RELAYD_METHOD_{member.name}": member.value for member in slot.Method}
-    for name in ("BEST_EFFORT", "IGNORE_ECHO", "RETURN_GAINS", "HAS_ACTIVE"):
-        facts[f"RELAYD_FLAG_{name}"] = getattr(slot, name)
-    facts |= {"RELAYD_FLAG_ROBUST_SCALE": slot.SCALE_ONLY, "RELAYD_GAP_DB": slot.GAP}
-    facts |= {"RELAYD_MATRIX_SCALE": slot.MATRIX_SCALE, "RELAYD_MAX_POWER_WATTS": slot.MAX_POWER}
-    facts |= {"RELAYD_CSI_ERROR2": slot.TERMINAL2 + slot.CSI_ERROR}
+def c_name(name):
+    """terminal1.noise_watts is RELAYD_NOISE1_WATTS."""
+    return "RELAYD_" + re.sub(r"terminal(.)\.(.*?)(_watts|_db|)$", r"\2\1\3", name).upper()
+
+
+def test_the_header_follows_the_table_of_fields(tmp_path):
+    words = {"request": layout.REQUEST, "slot.rows": layout.ROWS, "slot.flags": layout.FLAGS}
+    words |= {"slot.per_row": layout.PER_ROW, "response": layout.RESPONSE}
+    words |= {"refusal": layout.REFUSAL, "asleep": layout.ASLEEP, "revision": 88, "extras": 520}
+    facts = {f"RELAYD_{status.name}": status.value for status in Status}
+    facts["sizeof(relayd_lane_control)"] = layout.BUFFERS_START
+    flags = {"active": "HAS_ACTIVE", "robust_method": "ROBUST"}
+    for entry in ENTRIES:
+        place, flag = entry.lane, "RELAYD_FLAG_" + flags.get(entry.name, c_name(entry.name)[7:])
+        if place.buffer in ("row_values", "figures"):
+            facts[c_name(entry.name)] = place.column
+        if place.word:
+            member = f"values[{place.column}]" if place.buffer else entry.name
+            words["slot." + {"format": "channel_format"}.get(member, member)] = place.word
+        if place.flag:
+            facts[flag] = place.flag
+        if place.extra >= 0:
+            facts[f"RELAYD_EXTRA_{c_name(entry.name)[7:]}_"] = place.extra
+        for choice in getattr(entry, "choices", {}).values():
+            if choice.flag:
+                facts[f"{flag}_{choice.label}"] = choice.flag
+            elif place.word:
+                prefix = "" if "format" in entry.name else f"{entry.name.upper()}_"
+                facts[f"RELAYD_{prefix}{choice.label}"] = choice.number
+    facts |= {f"offsetof(relayd_lane_control, {name})": at for name, at in words.items()}
     checks = "".join(f'static_assert({name} == {value}, "");\n' for name, value in facts.items())
     build(tmp_path, f"#include <stddef.h>\n{checks}int main() {{}}\n", "c++", "-xc++", "-std=c++11")
-    ours = (layout.REQUEST, layout.HEADER_OFFSET, layout.RESPONSE, layout.REFUSAL, layout.ASLEEP)
-    assert ours == tuple(control[n] for n in ("request", "slot", "response", "refusal", "asleep"))
+
+
+def test_the_header_explains_each_refusal_by_the_table(tmp_path):
+    ranged = [field for field in FIELDS if field.range and field.kind < fields.INTEGER]
+    calls = "".join(f"puts(relayd_lane_strerror({field.lane.refusal}));" for field in ranged)
+    lines = output(build(tmp_path, f"int main(void) {{{calls}}}")).splitlines()
+    for field, line in zip(ranged, lines, strict=True):
+        assert line.upper().removeprefix("RELAYD_").startswith(c_name(field.name)[7:])
+        assert line.endswith(f" must be {field.range.rule}")
 
 
 FORKING_CLIENT = """

@@ -18,13 +18,18 @@ import pytest
 import relayd
 from relayd.lane import layout
 from relayd.lane.exchange import exchange
+from relayd.lane.header import pack_header
 from relayd.model.arguments import make_slot
-from relayd.model.slot import HEADER
 from relayd.server.process.spawn import spawn_daemon
 from tests.support.daemon import PATIENCE, wait_for_metric, wait_until
 from tests.support.scenarios import assert_same_solution, paper_scenario
 
 SCENARIO = paper_scenario(20)
+RELEASED_HEADER = np.dtype(
+    [(name, "<u4") for name in ("rows", "antennas", "channel_format", "matrix_format", "method")]
+    + [("iterations", "<i4"), ("flags", "<u4"), ("per_row", "<u4"), ("values", "<f8", 12)]
+    + [("max_slot_power_watts", "<f8")]
+)
 
 
 def assert_works(lane):
@@ -152,16 +157,16 @@ def test_the_memory_is_private_nameless_and_cannot_be_resized(client):
         ("matrix_format", [3, 5], 5),
         ("method", [4], 6),
         ("iterations", [-2, 65], 7),
-        ("flags", [32], 8),
-        ("per_row", [4096], 8),
+        ("flags", [2**31], 8),
+        ("per_row", [2**31], 8),
         ("max_slot_power_watts", [0, np.nan], 1),
     ],
 )
 def test_a_bad_header_is_refused(lane, field, values, refusal):
     for value in values:
-        header = np.frombuffer(make_slot(*SCENARIO)[0].header(), HEADER).copy()
+        header = np.frombuffer(pack_header(make_slot(*SCENARIO)[0]), RELEASED_HEADER, 1).copy()
         header[field] = value
-        lane._write(layout.HEADER_OFFSET, header.tobytes())
+        lane._write(layout.ROWS, header.tobytes())
         assert exchange(lane._start, lane._connection.fileno(), True, PATIENCE) == refusal
     assert_works(lane)
 
@@ -173,10 +178,10 @@ def test_memory_that_changes_at_any_moment_harms_nobody_else(lane_daemon, client
     with client.lane(max_rows=64, max_antennas=4) as victim:
         words = np.frombuffer(victim._memory, np.uint32)
         for number in range(1, 3000):
-            victim._write(layout.HEADER_OFFSET, good.header())
+            victim._write(layout.ROWS, pack_header(good))
             words[layout.REQUEST // 4] = number
             victim._connection.send(b"\0")
-            for region in (layout.HEADER_OFFSET // 4 + 8, len(words)):
+            for region in (layout.ROWS // 4 + 8, len(words)):
                 words[rng.integers(region, size=3)] = rng.integers(2 ** rng.integers(1, 33), size=3)
             words[rng.integers(160, len(words), 200)] = rng.integers(2**32, size=200)
         del words

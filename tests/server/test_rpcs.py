@@ -52,7 +52,6 @@ def test_solve_returns_a_matrix_that_meets_both_targets(stub):
 
 
 def test_a_field_from_a_newer_client_changes_no_answer(stub):
-    """It also takes the request off the compiled short cut."""
     h1, h2 = channels(1, dtype="<c16")[:, 0]
     cases = [(stub.Solve, pair_request(h1, h2)), (stub.Solve, pair_request(h1, 0 * h2))]
     for call, plain in (*cases, (stub.SolveSlot, slot_request())):

@@ -8,26 +8,27 @@ import numpy as np
 import pytest
 
 import relayd
+from relayd.codec import answer
 from relayd.server.config.settings import Settings
 from relayd.server.process.proof import prove
 from relayd.server.rpc.admission import Router
 from relayd.server.rpc.calls import Call, RefusalError
-from relayd.server.rpc.service import BeamformingService, Solver
+from relayd.server.rpc.service import BeamformingService
 from relayd.server.telemetry.counters import Tallies
-from relayd.shortcut import answer_pair, answer_slot
-from relayd.solver import solve_slot
 from relayd.study.channels import family
+from relayd.v1 import beamforming_pb2 as pb
 from tests.support.daemon import slot_request
 
 
 def test_an_exception_is_internal_and_the_stream_goes_on(caplog):
-    def broken_for_one_row(slot, policy, tally):
-        if slot.rows == 1:
+    def broken_for_one_row(*arguments):
+        response = answer(*arguments)
+        if len(pb.SolveSlotResponse.FromString(response).status) == 1:
             raise KeyError("private cause")
-        return solve_slot(slot, policy, tally)
+        return response
 
     service = BeamformingService(Settings(), Tallies())
-    service.solver = Solver(broken_for_one_row, *[lambda *_: None] * 2)
+    service.solver = broken_for_one_row
     server = grpc.server(ThreadPoolExecutor(1))
     service.add_to(Router(server))
     port = server.add_insecure_port("127.0.0.1:0")
@@ -47,20 +48,20 @@ def test_an_exception_is_internal_and_the_stream_goes_on(caplog):
 
 
 def test_a_solver_that_is_wrong_only_for_many_antennas_fails_its_proof():
-    def conjugating(slot, policy, tally):
-        answer = solve_slot(slot, policy, tally)
-        if slot.antennas == 64:
-            np.conjugate(answer.matrices, out=answer.matrices)
-        return answer
+    def conjugating(*arguments):
+        response = pb.SolveSlotResponse.FromString(answer(*arguments))
+        if len(response.matrices) > 64 * 64:
+            response.matrices = np.frombuffer(response.matrices, complex).conj().tobytes()
+        return response.SerializeToString()
 
     with pytest.raises(ArithmeticError, match="trial slot of 64 antennas"):
-        prove(Solver(conjugating, *[lambda *_: None] * 2))
+        prove(conjugating)
 
 
 def test_a_request_that_expires_before_its_turn_is_not_solved():
     tallies = Tallies()
     service = BeamformingService(Settings(), tallies)
-    service.solver = Solver(solve_slot, answer_slot, answer_pair)
+    service.solver = answer
     expired = Call(iter(()), SimpleNamespace(time_remaining=lambda: 0), is_light=True)
     with pytest.raises(RefusalError) as caught:
         service.answer_slot(slot_request().SerializeToString(), expired)

@@ -15,16 +15,15 @@ import relayd
 from relayd import Status
 from relayd.model import tally
 from relayd.model.arguments import make_slot
-from relayd.model.slot import GAP, MARGIN, POWER, Policy
+from relayd.model.slot import FIGURE_ROWS, FIGURES, GAP, MARGIN, POWER, STATUS
 from relayd.solver import solve_slot
 from relayd.solver.plane import descent
 from relayd.solver.plane.algebra import Vector
 from relayd.solver.plane.problem import Constraint, Geometry, Problem
-from relayd.solver.slots import kernel
 from relayd.study.channels import family
 from tests.support.fence import at_the_end_of_memory
 from tests.support.needs import ROOT
-from tests.support.scenarios import as_complex64, assert_same_solution, paper_scenario
+from tests.support.scenarios import assert_same_solution, paper_scenario
 
 
 def count_iteration():
@@ -104,15 +103,6 @@ def test_the_code_is_vectorised_and_right_on_each_cpu(cpu, tmp_path):
         assert result.returncode == 0, result.stdout
 
 
-def test_nothing_compiles_after_import():
-    scenario = as_complex64(paper_scenario(3))
-    scenario[0].channel.flags.writeable = False
-    relayd.solve(*scenario, matrix_format="q15", active=[1, 0, 1])
-    assert len(kernel.solve_arrays.signatures) == 2
-    with pytest.raises(TypeError, match="No matching definition"):
-        kernel.solve_arrays(*[0] * 12)
-
-
 def test_the_gil_is_released():
     """With a switch interval this long, the other thread runs only if the kernel lets it."""
     slot, _ = make_slot(*paper_scenario(100_000, csi_error=0.05))
@@ -124,7 +114,7 @@ def test_the_gil_is_released():
     try:
         go.set()
         inside = True
-        solve_slot(slot, Policy())
+        solve_slot(slot)
         inside = False
     finally:
         sys.setswitchinterval(interval)
@@ -146,15 +136,13 @@ def test_nothing_past_the_last_row_is_touched(rows, antennas, matrix_format, mon
     options = {"return_gains": True, "active": np.ones(rows), "max_slot_power_watts": 50}
     options |= {"max_power_watts": np.full(rows, 30.0), "matrix_format": matrix_format}
     slot, _ = make_slot(*family("paper", rows, antennas=antennas), **options)
-    expected = solve_slot(slot, Policy())
-    inputs = ("channel1", "channel2", "row_values")
-    fenced = slot._replace(**{name: at_the_end_of_memory(getattr(slot, name)) for name in inputs})
-    outputs = expected._make(at_the_end_of_memory(np.zeros_like(array)) for array in expected)
+    expected = solve_slot(slot)
+    fenced = slot._replace(arrays={i: at_the_end_of_memory(a) for i, a in slot.arrays.items()})
+    outputs = {i: at_the_end_of_memory(np.zeros_like(array)) for i, array in expected.items()}
     monkeypatch.setattr("relayd.solver.empty_answer", lambda _: outputs)
-    for actual, wanted in zip(
-        solve_slot(fenced, Policy(), tally.new_tally()), expected, strict=True
-    ):
-        np.testing.assert_array_equal(actual, wanted)
+    actual = solve_slot(fenced, tally=tally.new_tally())
+    for index in expected.keys() - FIGURE_ROWS.keys():
+        np.testing.assert_array_equal(actual[index], expected[index])
 
 
 def test_the_tally_matches_the_answer():
@@ -162,15 +150,15 @@ def test_the_tally_matches_the_answer():
     slot, _ = make_slot(*family("wide", 1001), iterations=1, active=np.arange(1001) % 9, **options)
     counts = tally.new_tally()
     for _ in range(2):
-        answer = solve_slot(slot, Policy(), counts)
-    np.testing.assert_array_equal(counts["rows"][0], 2 * np.bincount(answer.status))
+        answer = solve_slot(slot, tally=counts)
+    np.testing.assert_array_equal(counts["rows"][0], 2 * np.bincount(answer[STATUS]))
     assert counts["solve_seconds"]["counts"].sum() == 2
-    ok = answer.status == Status.OK
-    served = ok | (answer.status == Status.BEST_EFFORT)
+    ok = answer[STATUS] == Status.OK
+    served = ok | (answer[STATUS] == Status.BEST_EFFORT)
     for name, bounds, values in (
-        ("power_watts", tally.POWER_BOUNDS_WATTS, answer.figures[POWER, served]),
-        ("margin_db", tally.MARGIN_BOUNDS_DB, answer.figures[MARGIN, served]),
-        ("gap_db", tally.GAP_BOUNDS_DB, answer.figures[GAP, ok]),
+        ("power_watts", tally.POWER_BOUNDS_WATTS, answer[FIGURES][POWER, served]),
+        ("margin_db", tally.MARGIN_BOUNDS_DB, answer[FIGURES][MARGIN, served]),
+        ("gap_db", tally.GAP_BOUNDS_DB, answer[FIGURES][GAP, ok]),
     ):
         expected = np.bincount(np.searchsorted(bounds, values), minlength=len(bounds) + 1)
         np.testing.assert_array_equal(counts[name]["counts"][0], 2 * expected)

@@ -6,7 +6,7 @@ import pytest
 import relayd
 from relayd import Status
 from relayd.model.arguments import make_slot
-from relayd.model.slot import Policy
+from relayd.model.slot import STATUS, Policy
 from relayd.solver import solve_slot
 from relayd.study.channels import family
 from tests.support import convex, lagrange
@@ -141,8 +141,10 @@ def test_best_effort_gets_only_what_rows_that_meet_their_targets_leave():
 @pytest.mark.parametrize(("requested", "applied"), [(None, 20.0), (1e6, 20.0), (9.0, 9.0)])
 def test_a_request_can_lower_the_operators_limit_but_not_raise_it(name, requested, applied):
     scenario = paper_scenario(100)
-    answer = solve_slot(make_slot(*scenario, **{name: requested})[0], Policy(**{name: 20.0}))
-    np.testing.assert_array_equal(answer.status, relayd.solve(*scenario, **{name: applied}).status)
+    answer = solve_slot(
+        make_slot(*scenario, **{name: requested})[0], Policy(**{name: 20.0}).packed()
+    )
+    np.testing.assert_array_equal(answer[STATUS], relayd.solve(*scenario, **{name: applied}).status)
 
 
 def test_a_limit_that_is_not_reached_changes_nothing():

@@ -10,6 +10,8 @@ import pytest
 import relayd
 
 ROOT = Path(__file__).resolve().parents[2]
+# `make fuzz` raises it.
+FUZZ_ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 1))
 CAPTURE_FOLDER = ROOT.parent / "shared" / "csi"
 CAPTURES = (
     "ubilocate_ac86u_m4.npz",

@@ -9,12 +9,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from relayd.model.arguments import METHODS
-from relayd.model.slot import DEFAULT_ITERATIONS, MAX_ITERATIONS, NO_LIMIT, Policy
+from relayd.model.fields import NO_LIMIT, field_named
+from relayd.model.slot import DEFAULT_ITERATIONS, MAX_ITERATIONS, Policy
 from relayd.server.config import parsers
 from relayd.server.config.addresses import Address, TcpAddress
 from relayd.wire import DEFAULT_ADDRESS
 from relayd.wire.certificates import TlsFiles
+
+_METHODS = field_named("method").choices
 
 
 def setting(default: object, parse: Callable[[object], object], metavar: str, text: str) -> Any:
@@ -47,7 +49,7 @@ class Settings:
         None, parsers.path, "FILE", "accept only clients certified by these authorities"
     )
     method: str = setting(
-        "cg", parsers.choice(*METHODS), "NAME", "cg, exact or mrr_mrt, unless a request chooses"
+        "cg", parsers.choice(*_METHODS), "NAME", "cg, exact or mrr_mrt, unless a request chooses"
     )
     iterations: int = setting(
         DEFAULT_ITERATIONS,
@@ -105,7 +107,7 @@ class Settings:
 
     @property
     def policy(self) -> Policy:
-        method = METHODS[self.method].value
+        method = _METHODS[self.method].number
         return Policy(method, self.iterations, self.max_power_watts, self.max_slot_power_watts)
 
     @property

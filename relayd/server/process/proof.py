@@ -21,7 +21,6 @@ def prove(solver: Solver) -> None:
     """Raise unless slots come back right. Their own service has no limits and no metrics."""
     service = BeamformingService(Settings(), Tallies())
     service.solver = solver
-    # A value for each row takes another way through the service than one for the slot.
     for antennas, values in ((4, 1), (MAX_ANTENNAS, _ROWS)):
         h = np.exp(1j * np.arange(2 * _ROWS * antennas) ** 2).reshape(2, _ROWS, antennas)
         request = pb.SolveSlotRequest(antennas=antennas, format=pb.SAMPLE_FORMAT_CF64)

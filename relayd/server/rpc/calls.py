@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import Any, TypeVar
 
-from google.protobuf.message import DecodeError, Message
+from google.protobuf.message import Message
 from grpc import ServicerContext, StatusCode
+
+from relayd.wire import reading
 
 # Handlers take and give bytes, so that they can refuse a message that does not decode.
 Requests = Iterator[bytes]
@@ -47,15 +49,18 @@ class Call:
         return True
 
 
-def parse(kind: type[_Message], data: bytes, max_bytes: int) -> _Message:
+def within(max_bytes: int, kind: type[Message], data: bytes) -> bytes:
     if len(data) > max_bytes:
         details = f"a {kind.__name__} may take {max_bytes} bytes, not {len(data)}"
         raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
+    return data
+
+
+def parse(kind: type[_Message], data: bytes, max_bytes: int) -> _Message:
     try:
-        return kind.FromString(data)
-    except DecodeError:
-        details = f"the request is not a valid {kind.DESCRIPTOR.full_name} message"
-        raise RefusalError(StatusCode.INVALID_ARGUMENT, details) from None
+        return reading.parse(kind, within(max_bytes, kind, data))
+    except ValueError as error:
+        raise RefusalError(StatusCode.INVALID_ARGUMENT, str(error)) from None
 
 
 def end_call(context: ServicerContext, code: StatusCode, details: str) -> bytes:

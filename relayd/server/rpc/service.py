@@ -1,59 +1,43 @@
 """BeamformingService. Every line of an answered request is on the hot path."""
 
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from queue import SimpleQueue
 from time import perf_counter
-from typing import NamedTuple
 
 import grpc
 from grpc import StatusCode
 
 from relayd import __version__
-from relayd.model import Status
-from relayd.model.slot import Answer, Policy, Slot
+from relayd.model.fields import REVISION
 from relayd.model.tally import Tally
 from relayd.server.config.settings import Settings
 from relayd.server.lanes import Lanes
 from relayd.server.process.tuning import release_stack
 from relayd.server.rpc.admission import Pool, Router
-from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse
+from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse, within
 from relayd.server.rpc.memory import Memory
 from relayd.server.rpc.streams import SHUTTING_DOWN, OpenStreams
 from relayd.server.telemetry.counters import RequestCounter, Tallies
 from relayd.server.telemetry.logs import log
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE, VERSION_HEADER
-from relayd.wire.limits import (
-    LARGE_RESPONSE_BYTES,
-    MAX_PAIR_REQUEST_BYTES,
-    MAX_REQUEST_BYTES,
-    check_response_size,
-)
-from relayd.wire.pair import decode_pair_request, encode_pair_response
-from relayd.wire.slot_request import decode_slot_request
-from relayd.wire.slot_response import encode_slot_response
+from relayd.wire.limits import LARGE_RESPONSE_BYTES, MAX_PAIR_REQUEST_BYTES
+from relayd.wire.messages import PAIR, SLOT
 
-Shortcut = Callable[[bytes, bytes, Tally], bytes | None]
+# `relayd.codec.answer`, which is compiled, and so loads after the service has started.
+Solver = Callable[[int, bytes, bytes, Tally, Callable[[int], AbstractContextManager[None]]], bytes]
 Handler = Callable[[bytes, Call], bytes]
 
 MAX_UNARY_CALLS = 1024
 # How many requests of calls, of streams, and large ones of either are worked on at once.
 _TURNS, _LARGE_TURNS = 32, 2
 _LARGE_REQUEST_BYTES = 2**20
-# A response exists as arrays, as bytes, and in gRPC's buffers.
+# A response exists as bytes, in gRPC's buffers, and for a moment between the two.
 _RESPONSE_COPIES = 3
 _QUEUED_COPIES = 6
 _WARMING_UP = "the daemon is warming up"
-
-
-class Solver(NamedTuple):
-    """The compiled code, which loads after the service has started."""
-
-    solve_slot: Callable[[Slot, Policy, Tally | None], Answer]
-    answer_slot: Shortcut
-    answer_pair: Shortcut
 
 
 class BeamformingService:
@@ -67,8 +51,7 @@ class BeamformingService:
             rpc: RequestCounter(settings.slot_deadline_seconds)
             for rpc in ("Solve", "SolveSlot", "StreamSlots", "OpenLane")
         }
-        self._policy, self._tallies = settings.policy, tallies
-        self._packed_policy = self._policy.packed()
+        self._policy, self._tallies = settings.policy.packed(), tallies
         self.memory = Memory()
         self.pools = (
             Pool("calls in progress", MAX_UNARY_CALLS),
@@ -86,24 +69,22 @@ class BeamformingService:
         counter = self.counters["StreamSlots"]
         router.add_stream(f"/{SERVICE}/StreamSlots", streams, self._stream, counter)
 
-    def answer_slot(self, data: bytes, call: Call) -> bytes:
-        if response := self.solver and self._try(self.solver.answer_slot, data, call):
-            return response
-        request = parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES)
-        sequence, slot = request.sequence, decode_slot_request(request)
-        del request
-        size = check_response_size(slot)
-        is_large = size > LARGE_RESPONSE_BYTES
-        with self.memory.promise(_RESPONSE_COPIES * size) if is_large else nullcontext():
-            return encode_slot_response(sequence, slot, self._solve(slot, call), self._policy)
+    def answer_slot(self, data: bytes, call: Call, message: int = SLOT) -> bytes:
+        if self.solver is None:
+            raise RefusalError(StatusCode.UNAVAILABLE, _WARMING_UP)
+        if call.context.time_remaining() <= 0:
+            raise RefusalError(StatusCode.DEADLINE_EXCEEDED, "the deadline has passed")
+        tally = self._tallies.borrow()
+        try:
+            return self.solver(message, data, self._policy, tally, self._reserve)
+        finally:
+            self._tallies.give_back(tally)
+
+    def _reserve(self, response_bytes: int) -> AbstractContextManager[None]:
+        return self.memory.promise(_RESPONSE_COPIES * response_bytes)
 
     def _pair(self, data: bytes, call: Call) -> bytes:
-        response = self.solver and self._try(self.solver.answer_pair, data, call)
-        if response and response[1] == Status.OK:
-            return response
-        slot = decode_pair_request(parse(pb.SolveRequest, data, MAX_PAIR_REQUEST_BYTES))
-        # Only the general way explains a status. A row that is solved again is counted once.
-        return encode_pair_response(slot, self._solve(slot, call, counted=bool(response)))
+        return self.answer_slot(within(MAX_PAIR_REQUEST_BYTES, pb.SolveRequest, data), call, PAIR)
 
     def _open_lane(self, data: bytes, call: Call) -> bytes:
         request = parse(pb.OpenLaneRequest, data, MAX_PAIR_REQUEST_BYTES)
@@ -157,7 +138,8 @@ class BeamformingService:
                 return b""
             code, details = self._refuse("StreamSlots", error, call)
             text = details if code is StatusCode.INVALID_ARGUMENT else f"{code.name}: {details}"
-            return pb.SolveSlotResponse(sequence=_sequence(data), error=text).SerializeToString()
+            refusal = pb.SolveSlotResponse(sequence=_sequence(data), error=text, revision=REVISION)
+            return refusal.SerializeToString()
         self.counters["StreamSlots"].answered(perf_counter() - start)
         if len(response) > LARGE_RESPONSE_BYTES:
             call.is_light = False
@@ -178,27 +160,6 @@ class BeamformingService:
             if self.memory.is_tight:
                 release_stack()
             turns.put(None)
-
-    def _try(self, shortcut: Shortcut, data: bytes, call: Call) -> bytes | None:
-        """None leaves the request, and any refusal, to the general way."""
-        if call.context.time_remaining() <= 0:
-            return None
-        tally = self._tallies.borrow()
-        try:
-            return shortcut(data, self._packed_policy, tally)
-        finally:
-            self._tallies.give_back(tally)
-
-    def _solve(self, slot: Slot, call: Call, counted: bool = False) -> Answer:
-        if self.solver is None:
-            raise RefusalError(StatusCode.UNAVAILABLE, _WARMING_UP)
-        if call.context.time_remaining() <= 0:
-            raise RefusalError(StatusCode.DEADLINE_EXCEEDED, "the deadline has passed")
-        tally = self._tallies.borrow()
-        try:
-            return self.solver.solve_slot(slot, self._policy, None if counted else tally)
-        finally:
-            self._tallies.give_back(tally)
 
     def _refuse(self, rpc: str, error: Exception, call: Call) -> tuple[StatusCode, str]:
         """Count and log a failed request. No exception may reach gRPC, which would say UNKNOWN."""
@@ -231,6 +192,6 @@ def _turns(count: int) -> SimpleQueue[None]:
 
 def _sequence(data: bytes) -> int:
     try:
-        return parse(pb.SolveSlotRequest, data, MAX_REQUEST_BYTES).sequence
+        return parse(pb.SolveSlotRequest, data, len(data)).sequence
     except RefusalError:
         return 0

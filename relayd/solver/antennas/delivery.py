@@ -7,6 +7,7 @@ from relayd.jit.vectors import Lanes, Mask, any_lane, full, minimum, sqrt, where
 from relayd.model import Q15_ONE
 from relayd.solver.antennas.expansion import Canvas, measure
 from relayd.solver.antennas.reduction import Basis
+from relayd.solver.inputs import CF32, CF64, Q15
 from relayd.solver.plane.algebra import (
     Matrix,
     Vector,
@@ -20,7 +21,6 @@ from relayd.solver.plane.algebra import (
 from relayd.solver.plane.guarantee import Exposure, exposures, guaranteed_sinr
 from relayd.solver.plane.optimum import Plan
 from relayd.solver.plane.problem import Link, Problem, directions, exact_sinrs, reflect
-from relayd.solver.slots.inputs import CF32, CF64, Q15
 
 # Bounds on ‖ΔA‖_F / ‖A‖_F: from the kernel's own arithmetic, and from rounding to complex64.
 _ARITHMETIC = 2e-15

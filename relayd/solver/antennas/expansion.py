@@ -25,7 +25,9 @@ from relayd.jit.vectors import (
     where,
 )
 from relayd.model import Q15_ONE
+from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.reduction import Antennas, Basis, Scratch
+from relayd.solver.inputs import CF32, CF64, Q15, Block
 from relayd.solver.plane.algebra import (
     Complex,
     Matrix,
@@ -39,7 +41,6 @@ from relayd.solver.plane.algebra import (
     stretch,
 )
 from relayd.solver.plane.guarantee import Response
-from relayd.solver.slots.inputs import CF32, CF64, Q15, Block
 
 # Makes the largest component 32767, with room for the scale's own rounding to float32.
 _Q15_HEADROOM = Q15_ONE / (Q15_ONE - 1)
@@ -210,8 +211,3 @@ def write_matrices(
             for j in range(n):
                 scratch.row[j] = _integers(scratch.row[j], per_step)
             store_row(np.int16, rows, n, scratch.row)
-
-
-@inlined
-def sample_bytes(sample_format: int) -> int:
-    return 8 if sample_format == CF32 else 16 if sample_format == CF64 else 4

@@ -19,6 +19,7 @@ from relayd.jit.vectors import (
     where,
 )
 from relayd.model.slot import MAX_ANTENNAS
+from relayd.solver.inputs import CF32, CF64, Block, Job, TerminalValues, Values
 from relayd.solver.plane.algebra import (
     Complex,
     add_product,
@@ -29,7 +30,6 @@ from relayd.solver.plane.algebra import (
     stretch,
 )
 from relayd.solver.plane.problem import Demand, Geometry, Link
-from relayd.solver.slots.inputs import CF32, CF64, Block, Job, TerminalValues, Values
 
 # One Complex for each antenna, on the stack.
 Antennas = Any

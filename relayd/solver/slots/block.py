@@ -14,6 +14,7 @@ from relayd.jit.llvm import compiled, inlined
 from relayd.jit.memory import prefetch, store
 from relayd.jit.vectors import Lanes, Mask, any_lane, full, maximum, minimum, where
 from relayd.model import Status, slot
+from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.delivery import (
     INSIDE_LIMIT,
     POWER_GUARD,
@@ -27,11 +28,11 @@ from relayd.solver.antennas.delivery import (
 from relayd.solver.antennas.expansion import (
     Canvas,
     measure,
-    sample_bytes,
     store_row,
     write_matrices,
 )
 from relayd.solver.antennas.reduction import Scratch, reduce_block
+from relayd.solver.inputs import Block, Job, Values, cell, has_flag, read_active, read_values
 from relayd.solver.plane.algebra import complex_zero, stretch
 from relayd.solver.plane.best_effort import best_effort
 from relayd.solver.plane.optimum import Plan, least_power, prove_optimal
@@ -43,7 +44,6 @@ from relayd.solver.plane.problem import (
     with_targets_times,
 )
 from relayd.solver.plane.robust import robust_plan
-from relayd.solver.slots.inputs import Block, Job, Values, cell, has_flag, read_active, read_values
 
 OK, INFEASIBLE, INVALID, SKIPPED, IMPRECISE = (float(status) for status in list(Status)[:5])
 NO_GUARANTEE = float(Status.NO_GUARANTEE)

@@ -8,9 +8,9 @@ from relayd.jit.llvm import WIDTH, compiled, inlined
 from relayd.jit.memory import clear_bytes, load, pointer_to
 from relayd.jit.vectors import full, lane_sum, where
 from relayd.model import Status, slot
+from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.delivery import POWER_GUARD
-from relayd.solver.antennas.expansion import sample_bytes
-from relayd.solver.slots.inputs import Job, block_at, cell, has_flag
+from relayd.solver.inputs import Job, block_at, cell, has_flag
 
 # Rows that meet their targets come first. Best effort gets what they leave.
 _PRECEDENCE = (Status.OK.value, Status.BEST_EFFORT.value)

@@ -8,7 +8,7 @@ from relayd.jit.llvm import WIDTH, compiled, inlined
 from relayd.jit.memory import load, record_at, stack_array
 from relayd.jit.vectors import Lanes, Mask, full, lane_count, lane_sum, where
 from relayd.model import Status, slot, tally
-from relayd.solver.slots.inputs import Job, block_at, cell
+from relayd.solver.inputs import Job, block_at, cell
 
 _OK, _BEST_EFFORT, _LAST_STATUS = Status.OK.value, Status.BEST_EFFORT.value, max(Status).value
 _TALLY = tally.TALLY

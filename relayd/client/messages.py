@@ -1,0 +1,100 @@
+"""A slot as a request, and a response as a Solution or as the exception that it stands for."""
+
+import struct
+from typing import Any
+
+import numpy as np
+from google.protobuf.message import DecodeError
+from grpc import StatusCode
+
+from relayd.client.errors import check_understood, failure
+from relayd.model import Solution, fields
+from relayd.model.fields import FIELDS
+from relayd.model.slot import FORMAT, SCALES, Shape, Slot, empty_answer, to_solution
+from relayd.v1 import beamforming_pb2 as pb
+from relayd.wire.limits import MAX_REQUEST_BYTES, MAX_ROWS, MIB, check_response_size, too_many_rows
+from relayd.wire.messages import DOUBLE, PARTS, SEQUENCE_NUMBER, SIZED, SLOT, VARINT, part_of
+
+
+def _varint(value: int) -> bytes:
+    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + _varint(value >> 7)
+
+
+def _key(number: int, wire_type: int) -> bytes:
+    return _varint(number << 3 | wire_type)
+
+
+_WIRE_TYPES = {fields.SLOT_VALUE: DOUBLE} | dict.fromkeys(range(fields.SLOT_VALUE), SIZED)
+_SENT = [
+    (index, part_of(f), f.default, wire_type, _key(f.numbers[SLOT], wire_type))
+    for index, f in enumerate(FIELDS)
+    for wire_type in [_WIRE_TYPES.get(f.kind, VARINT)]
+]
+_NAMES = {field.number: field.name for field in pb.SolveSlotResponse.DESCRIPTOR.fields}
+_pack_double = struct.Struct("<d").pack
+
+
+def encode_slot_request(slot: Slot, sequence: int = 0) -> bytes:
+    """Raise ValueError if a daemon would refuse the slot for its size.
+
+    The fields are framed here because protobuf's objects take arrays one number at a time.
+    """
+    if slot.rows > MAX_ROWS:
+        raise too_many_rows(slot.rows)
+    check_response_size(slot)
+    parts: dict[str, list[Any]] = {part: [] for part in PARTS}
+    arrays, values = slot.arrays, slot.values
+    always = SCALES if values[FORMAT] == fields.CI16 else ()
+    for index, part, default, wire_type, key in _SENT:
+        value = values[index]
+        if index in arrays:
+            parts[part] += key, _varint(arrays[index].nbytes), arrays[index].data
+        elif (value is not default and value != default) or index in always:
+            body = _varint(int(value)) if wire_type == VARINT else _pack_double(value)
+            parts[part] += key, b"\x08" if wire_type == SIZED else b"", body
+    pieces = [_key(SEQUENCE_NUMBER, VARINT), _varint(sequence), *parts.pop("")]
+    for part, members in parts.items():
+        if body := b"".join(members):
+            pieces += _key(PARTS[part][SLOT], SIZED), _varint(len(body)), body
+    data = b"".join(pieces)
+    if len(data) > MAX_REQUEST_BYTES:
+        raise ValueError(
+            f"the request takes {len(data) / MIB:.1f} MiB, and the limit is "
+            f"{MAX_REQUEST_BYTES // MIB} MiB; send fewer rows at a time"
+        )
+    return data
+
+
+def parse_response(address: str, data: bytes) -> pb.SolveSlotResponse:
+    try:
+        return pb.SolveSlotResponse.FromString(data)
+    except DecodeError as error:
+        raise failure(address, StatusCode.INTERNAL, f"bad response: {error}") from None
+
+
+def read_solution(
+    address: str, slot: Slot, shape: Shape, response: pb.SolveSlotResponse
+) -> Solution:
+    # A refusal that is not the request's fault starts with the name of its status code.
+    code, _, details = response.error.partition(": ")
+    if code in StatusCode.__members__:
+        raise failure(address, StatusCode[code], details)
+    check_understood(address, slot, response.revision)
+    if response.error:
+        raise ValueError(response.error)
+    answer = empty_answer(slot)
+    for index, output in slot.outputs():
+        name, array = _NAMES[output.numbers[SLOT]], answer[index]
+        data = getattr(response, name)
+        sent = np.dtype(np.float32) if output.kind == fields.ROW_VALUE else array.dtype
+        data = data if isinstance(data, bytes) else np.array(data).tobytes()
+        if len(data) != array.size * sent.itemsize:
+            details = f"bad response: {name} holds {len(data)} bytes for {slot.rows} rows"
+            raise failure(address, StatusCode.INTERNAL, details)
+        array[...] = np.ndarray(array.shape, sent, data)
+    return to_solution(answer, shape)
+
+
+def empty_solution(slot: Slot, shape: Shape) -> Solution:
+    """The answer to a slot of no rows, which the wire does not carry."""
+    return to_solution(empty_answer(slot), shape)

@@ -1,0 +1,76 @@
+"""Say why a request was refused, in the terms of its message."""
+
+from typing import Any
+
+from relayd.codec.request import BAD_SCALE, NO_MEMORY, NOT_INTEGERS, TOO_MANY_ROWS
+from relayd.model import fields, slot
+from relayd.model.arguments import missing_scale
+from relayd.model.fields import FIELDS, Field
+from relayd.model.slot import BAD_SIZE, BAD_VALUE, Slot, refusal_message, sample_bytes
+from relayd.wire.limits import too_many_rows
+from relayd.wire.messages import PAIR, part_of
+
+_FORMATS = {0: "UNSPECIFIED", fields.CF32: "CF32", fields.CF64: "CF64"}
+_FORMATS |= {fields.CI16: "CI16", fields.Q15: "Q15"}
+
+
+def as_slot(request: Any) -> Slot:
+    """It has the request's sizes and values, and says which fields are arrays."""
+    given = (request["given"] >> index & 1 for index in range(len(FIELDS)))
+    pairs = zip(FIELDS, request["values"].tolist(), given, strict=True)
+    values = [value if is_given else field.default for field, value, is_given in pairs]
+    arrays: Any = dict.fromkeys(index for index in range(len(FIELDS)) if request["sizes"][index])
+    antennas, matrix_format = map(int, request["values"][[slot.ANTENNAS, slot.MATRIX_FORMAT]])
+    return Slot(int(request["rows"]), antennas, matrix_format, values, arrays)
+
+
+def refusal(code: int, request: Any) -> Exception:
+    if code == NO_MEMORY:
+        return MemoryError()
+    if code == TOO_MANY_ROWS:
+        return too_many_rows(request["rows"])
+    return ValueError(_reason(code, request) or refusal_message(code, as_slot(request)))
+
+
+def _reason(code: int, request: Any) -> str:
+    """Empty if the library would say the same."""
+    index, is_pair = code % BAD_VALUE, request["message"] == PAIR
+    cause, field, value = code - index, FIELDS[index], request["values"][index]
+    is_given = request["given"] >> index & 1
+    if cause == NOT_INTEGERS:
+        return f"with channel_scale, {field.path} must hold 16-bit integers, not {value:g}"
+    if cause == BAD_SCALE and is_given:
+        return f"{field.path} must be empty unless format is CI16"
+    if cause == BAD_SCALE and is_pair:
+        return missing_scale(part_of(field))
+    if cause == BAD_VALUE and index == slot.ANTENNAS:
+        name = "the length of terminal1.channel" if is_pair else "antennas"
+        return f"{name} must be 1 to {slot.MAX_ANTENNAS}, not {value:.0f}"
+    if cause == BAD_VALUE and field.choices:
+        *others, last = (choice.label for choice in field.choices.values())
+        label = _FORMATS.get(value) if "format" in field.name else None
+        return f"{field.path} must be {', '.join(others)} or {last}, not {label or int(value)}"
+    if cause and not is_given and is_pair and field.kind == fields.ROW_VALUE:
+        return f"{field.path} is required"
+    if cause == BAD_SIZE or (cause and not is_given):
+        return f"{field.path} must {_wanted(field, int(request['sizes'][index]), request)}"
+    return ""
+
+
+def _wanted(field: Field, size: int, request: Any) -> str:
+    rows, first = request["rows"], request["sizes"][slot.CHANNEL1]
+    n, sample = map(int, request["values"][[slot.ANTENNAS, slot.FORMAT]])
+    if field.kind >= fields.ROW_VALUE:
+        each = f"{rows} rows" if field.kind == fields.ROW_VALUE else f"{n} antennas"
+        return f"hold one value, or one for each of {each}, not {size // 8}"
+    if field.kind == fields.ROW_BYTE:
+        return f"be empty or hold one byte for each of {rows} rows, not {size}"
+    if request["message"] == PAIR:
+        gains, entries = f"{n} gains, as terminal1.channel does", f"{n * n} entries"
+        return f"hold {gains if field.kind == fields.CHANNEL else entries}, not {size // 16}"
+    if field.kind == fields.MATRIX:
+        return f"hold one matrix of {16 * n * n} bytes, or one for each row, not {size} bytes"
+    if field is not FIELDS[slot.CHANNEL1]:
+        return f"hold {first} bytes, as terminal1.channel does, not {size}"
+    row = f"{n * sample_bytes(sample)} bytes ({n} antennas of {_FORMATS[sample]})"
+    return f"hold one or more rows of {row}, not {size} bytes"

@@ -1,0 +1,185 @@
+"""Every field of a request and of its answer, declared once.
+
+The library's checks, the flags, JSON, the wire and the lane all follow these two tables, and tests
+hold the proto and the C header to them. docs/contributing.md says how to add an entry.
+"""
+
+import math
+import sys
+from collections.abc import Mapping
+from typing import NamedTuple
+
+# What this daemon understands, as its responses say. Release 1.0.0 says nothing, which reads as 0.
+REVISION = 1
+
+# Kinds of field. Only arrays come before ROW_VALUE, and only integers after SLOT_VALUE.
+CHANNEL = 0  # M samples for each row, in the channels' format
+MATRIX = 1  # M x M samples for each row; an input is CF64, and may be one for the slot
+GAINS = 2  # 2 x 2 CF64 samples for each row
+ROW_BYTE = 3  # a byte for each row
+ROW_VALUE = 4  # a number for each row; an input may be one for the slot
+ANTENNA_VALUE = 5  # a number for each antenna; an input may be one for them all
+SLOT_VALUE, INTEGER, CHOICE, SWITCH = range(6, 10)
+
+# Formats of samples and methods, with the proto's numbers.
+CF32, CF64, CI16, Q15 = range(1, 5)
+CG, EXACT, MRR_MRT = range(1, 4)
+
+REQUIRED, NO_LIMIT = math.nan, math.inf
+
+
+class Range(NamedTuple):
+    """Inclusive. A field that has none takes any value."""
+
+    lowest: float
+    highest: float
+    rule: str
+
+
+_TINY, _HUGE = sys.float_info.min, sys.float_info.max
+_POSITIVE = Range(_TINY, _HUGE, "positive and finite")
+_NOT_NEGATIVE = Range(0.0, _HUGE, "finite and not negative")
+_LIMIT = Range(_TINY, NO_LIMIT, "positive")
+
+
+class Choice(NamedTuple):
+    number: int  # in the proto's enum, where 0 asks for the default
+    label: str  # its name there, without the prefix
+    flag: int = 0  # its bit of the lane's flags, unless the field has a word
+    revision: int = 0
+
+
+class Place(NamedTuple):
+    """Where the lane keeps a field. A new one takes a free `flag` or `extra`."""
+
+    word: int = 0  # the offset of a number in the header
+    flag: int = 0  # a bit of the header's flags
+    buffer: str = ""  # one of layout 1's buffers,
+    column: int = 0  # and a column of it
+    extra: int = -1  # a buffer that not every daemon has
+    refusal: int = 0  # the code that blames the field, if it is not an extra's
+
+
+class Field(NamedTuple):
+    """`name` is the library's, and the proto's too but for the prefix of an option."""
+
+    name: str
+    kind: int
+    numbers: tuple[int, int]  # in SolveSlotRequest and SolveRequest, or their parts; 0 if absent
+    lane: Place
+    default: float = REQUIRED
+    range: Range | None = None
+    help: str = ""  # a field that has none has no flag, and no key in JSON
+    choices: Mapping[str, Choice] = {}
+    in_options: bool = False  # it travels in the Options message
+    is_argument: bool = True  # callers of `solve` give it
+    replaces: str = ""  # a required field that must be left out if this one is given
+    revision: int = 0  # the least that a daemon needs; 0 too if ignoring it is harmless
+
+    @property
+    def is_required(self) -> bool:
+        return math.isnan(self.default)
+
+    @property
+    def path(self) -> str:
+        """Its name in the request message."""
+        return f"options.{self.name}" if self.in_options else self.name
+
+
+class Output(NamedTuple):
+    name: str  # in Solution and SolveResponse
+    kind: int
+    numbers: tuple[int, int]  # in SolveSlotResponse and SolveResponse
+    lane: Place
+    when: str = ""  # it exists only if the request gives this field,
+    equals: float = math.nan  # with this value, if there is one
+    revision: int = 0
+
+
+def _value(v: int) -> Place:
+    return Place(word=168 + 8 * v, buffer="row_values", column=v, refusal=16 + v)
+
+
+# fmt: off
+_METHODS = {"cg": Choice(CG, "CG"), "exact": Choice(EXACT, "EXACT"),
+            "mrr_mrt": Choice(MRR_MRT, "MRR_MRT")}
+_ROBUST_METHODS = {"optimize": Choice(1, "OPTIMIZE"), "scale": Choice(2, "SCALE", flag=4)}
+_COMPLEX = {"complex64": Choice(CF32, "CF32"), "complex128": Choice(CF64, "CF64")}
+
+
+def _terminal(i: int) -> list[Field]:
+    v = 5 * (i - 1)
+    fields = (
+        Field("channel", CHANNEL, (1, 1), Place(buffer=f"channel{i}")),
+        Field("tx_power_watts", ROW_VALUE, (2, 2), _value(v), REQUIRED, _NOT_NEGATIVE,
+              "transmit power"),
+        Field("noise_watts", ROW_VALUE, (3, 3), _value(v + 1), REQUIRED, _POSITIVE,
+              "noise power at its receiver"),
+        Field("sinr_target_db", ROW_VALUE, (4, 4), _value(v + 2), REQUIRED,
+              Range(-300.0, 300.0, "between -300 and 300"), "the SINR that it must get"),
+        Field("csi_error", ROW_VALUE, (5, 5), _value(v + 3), 0.0, _NOT_NEGATIVE,
+              "bound on the norm of its channel's error"),
+        Field("channel_scale", ROW_VALUE, (6, 6), _value(v + 4), 1.0, _POSITIVE,
+              "its channel is 16-bit integers, times this"),
+    )
+    return [field._replace(name=f"terminal{i}.{field.name}") for field in fields]
+
+
+# A request is checked in this order. Every size follows from the first two.
+FIELDS = (
+    Field("antennas", INTEGER, (2, 0), Place(word=140, refusal=4), REQUIRED,
+          Range(1, 64, "1 to 64"), is_argument=False),
+    Field("format", CHOICE, (3, 0), Place(word=144, refusal=5), REQUIRED,
+          choices=_COMPLEX | {"int16": Choice(CI16, "CI16")}, is_argument=False),
+    Field("matrix_format", CHOICE, (6, 6), Place(word=148, refusal=5), 0, None,
+          "the matrix's number format", _COMPLEX | {"q15": Choice(Q15, "Q15")}, in_options=True),
+    Field("method", CHOICE, (1, 1), Place(word=152, refusal=6), 0, None,
+          "how to minimise the power (default: cg)", _METHODS, in_options=True),
+    Field("iterations", INTEGER, (2, 2), Place(word=156, refusal=7), -1,
+          Range(0, 64, "an integer, 0 to 64"), "conjugate-gradient iterations", in_options=True),
+    *_terminal(1),
+    *_terminal(2),
+    Field("relay_noise_watts", ROW_VALUE, (6, 3), _value(10), REQUIRED, _POSITIVE,
+          "noise power at each antenna"),
+    Field("active", ROW_BYTE, (7, 0), Place(flag=16, buffer="active"), 0),
+    Field("max_power_watts", ROW_VALUE, (9, 5), _value(11), NO_LIMIT, _LIMIT,
+          "limit on each row's power"),
+    Field("max_slot_power_watts", SLOT_VALUE, (10, 0), Place(word=264, refusal=1), NO_LIMIT, _LIMIT,
+          "limit on the sum over a frame"),
+    Field("best_effort", SWITCH, (3, 3), Place(flag=1), 0, None,
+          "come as near the targets as --max-power-watts allows", in_options=True),
+    Field("robust_method", CHOICE, (4, 4), Place(), 0, None,
+          "how to allow for --csi-error (default: optimize)", _ROBUST_METHODS, in_options=True),
+    Field("ignore_echo", SWITCH, (5, 5), Place(flag=2), 0, None,
+          "channel errors leave no echo: the terminals estimate it", in_options=True),
+    Field("return_gains", SWITCH, (7, 7), Place(flag=8), 0, None,
+          "also give each gain transpose(h_i) A h_k", in_options=True),
+)
+
+# Those of kind ROW_VALUE are the figures: the rows of one table, in this order.
+OUTPUTS = (
+    Output("status", ROW_BYTE, (2, 1), Place(buffer="status")),
+    Output("matrix", MATRIX, (3, 2), Place(buffer="matrices")),
+    Output("power_watts", ROW_VALUE, (4, 3), Place(buffer="figures", column=0)),
+    Output("gap_db", ROW_VALUE, (5, 4), Place(buffer="figures", column=1)),
+    Output("sinr1_db", ROW_VALUE, (6, 5), Place(buffer="figures", column=2)),
+    Output("sinr2_db", ROW_VALUE, (7, 6), Place(buffer="figures", column=3)),
+    Output("matrix_scale", ROW_VALUE, (9, 8), Place(buffer="figures", column=4),
+           when="matrix_format", equals=Q15),
+    Output("gains", GAINS, (10, 9), Place(buffer="gains"), when="return_gains"),
+)
+# fmt: on
+
+# Fields and outputs are numbered together, fields first.
+ENTRIES: tuple[Field | Output, ...] = (*FIELDS, *OUTPUTS)
+INDEX = {entry.name: index for index, entry in enumerate(ENTRIES)}
+
+
+def field_named(name: str) -> Field:
+    return FIELDS[INDEX[name]]
+
+
+def flag_bits(field: Field) -> dict[int, int]:
+    """The bit of the flags for each value that sets one. An array that is given counts as 1."""
+    bits = {choice.number: choice.flag for choice in field.choices.values()} or {1: field.lane.flag}
+    return {value: bit for value, bit in bits.items() if bit}
