@@ -34,7 +34,12 @@ enum {
 
 enum {
     RELAYD_FLAG_BEST_EFFORT = 1, RELAYD_FLAG_IGNORE_ECHO = 2, RELAYD_FLAG_ROBUST_SCALE = 4,
-    RELAYD_FLAG_RETURN_GAINS = 8, RELAYD_FLAG_HAS_ACTIVE = 16
+    RELAYD_FLAG_RETURN_GAINS = 8, RELAYD_FLAG_HAS_ACTIVE = 16,
+    /* These need a daemon of revision 2. An older one refuses them. */
+    RELAYD_FLAG_HAS_DOWNLINK1 = 32, RELAYD_FLAG_HAS_DOWNLINK2 = 64,
+    RELAYD_FLAG_HAS_RELAY_NOISE_COVARIANCE = 128, RELAYD_FLAG_HAS_MAX_ANTENNA_POWER_WATTS = 256,
+    RELAYD_FLAG_SLOT_POLICY_MUTE = 512, RELAYD_FLAG_SLOT_POLICY_SHARE = 1024,
+    RELAYD_FLAG_ROBUST_FREE_SIGN = 2048
 };
 
 /* A slot's values. */
@@ -44,6 +49,15 @@ enum {
     RELAYD_TX_POWER2_WATTS, RELAYD_NOISE2_WATTS, RELAYD_SINR_TARGET2_DB, RELAYD_CSI_ERROR2,
     RELAYD_CHANNEL_SCALE2,
     RELAYD_RELAY_NOISE_WATTS, RELAYD_MAX_POWER_WATTS, RELAYD_VALUE_COUNT
+};
+
+/* The bit of per_row, beside those of the values, for a covariance in each row. */
+enum { RELAYD_RELAY_NOISE_COVARIANCE = 12 };
+
+/* Private: the buffers that not every lane has. */
+enum {
+    RELAYD_EXTRA_DOWNLINK1_, RELAYD_EXTRA_DOWNLINK2_, RELAYD_EXTRA_RELAY_NOISE_COVARIANCE_,
+    RELAYD_EXTRA_MAX_ANTENNA_POWER_WATTS_, RELAYD_EXTRA_ANTENNA_POWER_WATTS_
 };
 
 /* An answer's figures. */
@@ -72,7 +86,8 @@ typedef struct {
     char reserved1[36];
     uint32_t request, reserved2;
     relayd_slot slot;
-    char reserved3[112];
+    double previous_latency_seconds;
+    char reserved3[104];
     uint32_t response, refusal;
     char reserved4[120];
     uint32_t asleep, reserved5;
@@ -93,14 +108,23 @@ typedef struct {
     void *channel1, *channel2; /* rows x antennas samples */
     uint8_t *active;
     double *row_values[RELAYD_VALUE_COUNT];
+    /* Each of these is read only if its RELAYD_FLAG_HAS_ flag is set. */
+    void *downlink1, *downlink2;     /* like the channels */
+    double *relay_noise_covariance;  /* antennas x antennas pairs, once or for each row */
+    double *max_antenna_power_watts; /* one for each antenna */
+    /* From the last submit to its answer, for the daemon's metrics. You may put your own here. */
+    double previous_latency_seconds;
     /* Yours to read, from an answer of 0 until the next relayd_lane_submit. */
     const uint8_t *status;
     const void *matrices; /* rows x antennas x antennas samples */
     const double *figures[RELAYD_FIGURE_COUNT];
     const double *gains; /* rows x 2 x 2 (real, imaginary) pairs */
+    const double *antenna_power_watts; /* for each antenna; with no limit, the first is NaN */
     /* Private. */
     relayd_lane_control *control_;
-    size_t size_;
+    void *spare_;
+    size_t size_, spare_size_;
+    double submitted_;
     int socket_;
     relayd_lane_mapping_ *mapping_;
 } relayd_lane;
@@ -184,6 +208,32 @@ static inline int relayd_lane_receive_(int connection, const char *path) {
     return memory;
 }
 
+/* A buffer that the lane lacks is private memory, so that using it is refused and does not crash. */
+static inline int relayd_lane_map_extras_(relayd_lane *lane) {
+    static const double none[64] = {NAN};
+    const uint64_t *extras = lane->control_->extras;
+    char *start = (char *)lane->control_;
+    void *inputs[RELAYD_EXTRA_ANTENNA_POWER_WATTS_];
+    int i;
+
+    for (i = 0; i < RELAYD_EXTRA_ANTENNA_POWER_WATTS_; i++) {
+        if (!extras[i] && !lane->spare_) {
+            const size_t size = (size_t)16 * lane->max_rows * lane->max_antennas * lane->max_antennas;
+            void *spare = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+            if (spare == MAP_FAILED) return -errno;
+            lane->spare_ = spare;
+            lane->spare_size_ = size;
+        }
+        inputs[i] = extras[i] ? start + extras[i] : lane->spare_;
+    }
+    lane->downlink1 = inputs[RELAYD_EXTRA_DOWNLINK1_];
+    lane->downlink2 = inputs[RELAYD_EXTRA_DOWNLINK2_];
+    lane->relay_noise_covariance = (double *)inputs[RELAYD_EXTRA_RELAY_NOISE_COVARIANCE_];
+    lane->max_antenna_power_watts = (double *)inputs[RELAYD_EXTRA_MAX_ANTENNA_POWER_WATTS_];
+    lane->antenna_power_watts = extras[i] ? (const double *)(start + extras[i]) : none;
+    return relayd_lane_guard_(lane);
+}
+
 static inline int relayd_lane_map_(relayd_lane *lane, int memory) {
     struct stat file;
     relayd_lane_control *control;
@@ -212,7 +262,7 @@ static inline int relayd_lane_map_(relayd_lane *lane, int memory) {
         lane->row_values[i] = (double *)(start + control->row_values) + i * lane->max_rows;
     for (i = 0; i < RELAYD_FIGURE_COUNT; i++)
         lane->figures[i] = (const double *)(start + control->figures) + i * lane->max_rows;
-    return relayd_lane_guard_(lane);
+    return relayd_lane_map_extras_(lane);
 }
 
 static inline void relayd_lane_close(relayd_lane *lane) {
@@ -223,6 +273,7 @@ static inline void relayd_lane_close(relayd_lane *lane) {
         __atomic_store_n(&lane->mapping_->start, NULL, __ATOMIC_RELEASE);
     }
     if (lane->control_) munmap(lane->control_, lane->size_);
+    if (lane->spare_) munmap(lane->spare_, lane->spare_size_);
     if (lane->socket_ >= 0) close(lane->socket_);
     memset(lane, 0, sizeof *lane);
     lane->socket_ = -1;
@@ -263,6 +314,9 @@ static inline int relayd_lane_submit(relayd_lane *lane) {
     relayd_lane_control *control = lane->control_;
     if (relayd_lane_inherited_(lane)) return -ECHILD;
     if (!relayd_lane_answered_(lane)) return -EBUSY;
+    control->previous_latency_seconds = lane->previous_latency_seconds;
+    lane->previous_latency_seconds = 0;
+    lane->submitted_ = relayd_lane_now_();
     /* Sequentially consistent: either we see that the daemon sleeps, or it sees the request. */
     __atomic_store_n(&control->request, control->request + 1, __ATOMIC_SEQ_CST);
     if (__atomic_load_n(&control->asleep, __ATOMIC_SEQ_CST))
@@ -287,6 +341,8 @@ static inline int relayd_lane_wait(relayd_lane *lane, double timeout_seconds) {
             sched_yield(); /* The daemon may be waiting to run on this core. */
         }
     }
+    if (lane->submitted_ > 0) lane->previous_latency_seconds = relayd_lane_now_() - lane->submitted_;
+    lane->submitted_ = 0;
     return (int)lane->control_->refusal;
 }
 
@@ -300,8 +356,12 @@ static inline const char *relayd_lane_strerror(int error) {
         "channel_format must be CF32, CF64 or CI16, and matrix_format 0, CF32, CF64 or Q15",
         "method is unknown",
         "iterations must be from -1 to 64",
-        "flags or per_row has an unknown bit set, or the daemon is too old to know it",
+        "flags or per_row has an unknown or contrary bit set, or the daemon is too old to know it",
         "the other open lanes left this one no room for a buffer that the flags ask for",
+        "the daemon is out of memory",
+        "relay_noise_covariance must be finite, Hermitian and positive definite",
+        "with relay_noise_covariance, RELAYD_RELAY_NOISE_WATTS must be NAN, and not in per_row",
+        "max_antenna_power_watts must be positive",
     };
     static const char *const values[RELAYD_VALUE_COUNT] = {
         "RELAYD_TX_POWER1_WATTS must be finite and not negative",

@@ -17,7 +17,7 @@ import scipy.io
 
 import relayd
 from relayd.server.process.spawn import spawn_daemon
-from tests.lane.test_c_client import build, offer, output
+from tests.lane.test_c_client import REAL_RADIO, build, offer, output
 from tests.support.commands import run_relayd
 from tests.support.needs import ROOT, missing, need_tool
 from tests.support.scenarios import paper_scenario
@@ -107,6 +107,39 @@ def test_clients_and_daemons_of_either_age(release, today, released):
     np.testing.assert_allclose(answers(release, today), expected, 2e-3)
     np.testing.assert_array_equal(answers(ROOT, released), expected)
     python(release, release / "examples" / "python" / "controller.py", today.address)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "downlink",
+        "relay_noise_covariance",
+        "max_antenna_power_watts",
+        "slot_policy",
+        "robust_method",
+    ],
+)
+def test_a_released_daemon_never_answers_another_problem(released, name):
+    first, second, _ = paper_scenario(3)
+    values = {"relay_noise_covariance": np.eye(4), "max_antenna_power_watts": 1.0}
+    values |= {"slot_policy": "share", "robust_method": "free_sign"}
+    options = {} if name == "relay_noise_covariance" else {"relay_noise_watts": 1}
+    if name == "downlink":
+        first.downlink = second.channel
+    else:
+        options[name] = values[name]
+    with (
+        relayd.Client(released.address, timeout_seconds=60) as client,
+        client.stream() as stream,
+        client.lane(max_rows=3, max_antennas=4) as lane,
+    ):
+        for caller in (client, stream, lane):
+            with pytest.raises(relayd.DaemonError, match=name):
+                caller.solve(first, second, **options)
+
+
+def test_nor_from_the_c_header(released, tmp_path):
+    assert "the daemon is too old" in output(build(tmp_path, REAL_RADIO), offer(released))
 
 
 def test_the_metric_names(today, released):

@@ -95,6 +95,26 @@ tests:
           - exp_labels: {job: relayd, instance: a, rpc: StreamSlots, severity: warning}
             exp_annotations: {summary: a is late with 2% of StreamSlots requests.}
 
+  - name: the controller's word counts, even when the daemon sees nothing late
+    interval: 1m
+    input_series:
+      - series: 'relayd_controller_latency_seconds_count{job="relayd", instance="a"}'
+        values: 0+6000x10
+      - {series: 'relayd_controller_late_total{job="relayd", instance="a"}', values: 0+900x10}
+      - series: 'relayd_requests_total{job="relayd", instance="a", rpc="StreamSlots", code="OK"}'
+        values: 0+6000x10
+      - series: 'relayd_deadline_misses_total{job="relayd", instance="a", rpc="StreamSlots"}'
+        values: 0x10
+      - series: 'relayd_controller_latency_seconds_count{job="relayd", instance="b"}'
+        values: 0+6000x10
+      - {series: 'relayd_controller_late_total{job="relayd", instance="b"}', values: 0+50x10}
+    alert_rule_test:
+      - alertname: RelaydDeadlineMisses
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: relayd, instance: a, rpc: controller, severity: warning}
+            exp_annotations: {summary: a is late with 15% of controller requests.}
+
   - name: a call that its client cancels is not a refusal
     interval: 1m
     input_series:

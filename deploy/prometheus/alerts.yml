@@ -42,8 +42,15 @@ groups:
   - name: relayd-requests
     rules:
       - alert: RelaydDeadlineMisses
-        # For each rpc, so that a busy lane does not hide a late stream.
+        # What controllers report, and then the daemon's own view for those that report nothing.
+        # That is for each rpc, so that a busy lane does not hide a late stream.
         expr: |
+          label_replace(
+            rate(relayd_controller_late_total{job="relayd"}[5m])
+            / rate(relayd_controller_latency_seconds_count{job="relayd"}[5m]) > 0.01
+            and rate(relayd_controller_latency_seconds_count{job="relayd"}[5m]) > 1,
+            "rpc", "controller", "", ""
+          ) or on (job, instance)
           sum by (job, instance, rpc) (rate(relayd_deadline_misses_total{job="relayd"}[5m]))
           / sum by (job, instance, rpc) (rate(relayd_requests_total{job="relayd"}[5m])) > 0.01
           and sum by (job, instance, rpc) (rate(relayd_requests_total{job="relayd"}[5m])) > 1

@@ -110,7 +110,11 @@ Totals ExchangeSlots(Stream& stream) {
     request.set_sequence(totals.slots);
     request.mutable_terminal1()->set_channel(h1.data(), kRows * sizeof(Channel));
     request.mutable_terminal2()->set_channel(h2.data(), kRows * sizeof(Channel));
+    const auto sent = std::chrono::steady_clock::now();
     if (!stream.Write(request) || !stream.Read(&response)) break;
+    // The next request tells the daemon's metrics how long this one really took.
+    const std::chrono::duration<double> latency = std::chrono::steady_clock::now() - sent;
+    request.set_previous_latency_seconds(latency.count());
     CheckSlot(response, h1, h2, totals);
   }
   return totals;

@@ -1,14 +1,17 @@
 """The library's interface, answered by a daemon."""
 
+import time
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Self, Unpack
 
+from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from numpy.typing import ArrayLike
 
-from relayd.client.errors import DaemonError, check_timeout
+from relayd.client.errors import DaemonError, check_timeout, check_understood
+from relayd.client.latencies import Latencies
 from relayd.client.link import Connector, Link
 from relayd.client.messages import (
     empty_solution,
@@ -65,12 +68,13 @@ class Client:
         secure = any(files) or tls_server_name is not None
         self._timeout_seconds = check_timeout(timeout_seconds)
         self._connector = Connector(address, files if secure else None, tls_server_name)
+        self._latencies = Latencies()
 
     def solve(
         self,
         terminal1: Terminal,
         terminal2: Terminal,
-        relay_noise_watts: ArrayLike,
+        relay_noise_watts: ArrayLike | None = None,
         *,
         timeout_seconds: float | None = None,
         **options: Unpack[Options],
@@ -81,13 +85,26 @@ class Client:
             ValueError: The call is bad, or too large for one request.
             DaemonError: The daemon is unreachable, busy or late.
         """
-        timeout = self._timeout(timeout_seconds)
+        timeout, started = self._timeout(timeout_seconds), time.monotonic()
         slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
         if not slot.rows:
             return empty_solution(slot, shape)
+        self._latencies.report_in(slot)
         request, address = encode_slot_request(slot), self._connector.address
-        data = self._connector.call(lambda link, left: link.solve_slot(request, left), timeout)
-        return read_solution(address, slot, shape, parse_response(address, data))
+        try:
+            data = self._connector.call(lambda link, left: link.solve_slot(request, left), timeout)
+        except DaemonError as error:
+            if error.code is StatusCode.DEADLINE_EXCEEDED:
+                self._latencies.add(time.monotonic() - started)
+            raise
+        except ValueError:
+            # A refusal carries no revision, and an old daemon would blame the wrong field.
+            if slot.newer_than(0):
+                check_understood(address, slot, self._revision(timeout))
+            raise
+        solution = read_solution(address, slot, shape, parse_response(address, data))
+        self._latencies.add(time.monotonic() - started)
+        return solution
 
     def stream(self) -> Stream:
         """Open a stream, and wait until the daemon has admitted it."""
@@ -135,6 +152,12 @@ class Client:
             return str(BeamformingServiceStub(link.channel).OpenLane(request, left).socket_path)
 
         return self._connector.call(offer, self._timeout_seconds)
+
+    def _revision(self, timeout: float) -> int:
+        terminal = Terminal([0.0], 0.0, 1.0, 0.0)
+        request = encode_slot_request(make_slot(terminal, terminal, 1.0, active=False)[0])
+        data = self._connector.call(lambda link, left: link.solve_slot(request, left), timeout)
+        return parse_response(self._connector.address, data).revision
 
     def _timeout(self, seconds: float | None) -> float:
         return self._timeout_seconds if seconds is None else check_timeout(seconds)

@@ -1,7 +1,9 @@
 """Slots through shared memory, for a client on the daemon's host."""
 
+import math
 import os
 import socket
+import struct
 import threading
 import time
 from contextlib import suppress
@@ -12,17 +14,30 @@ from grpc import StatusCode
 from numpy.typing import ArrayLike
 
 from relayd.client.errors import check_owner, check_timeout, check_understood, failure
+from relayd.client.latencies import Latencies
+from relayd.client.messages import empty_solution
 from relayd.lane.exchange import GONE, LATE, exchange
 from relayd.lane.header import REFUSALS, pack_header
 from relayd.lane.layout import BUFFERS_START, ROWS, read_layout
 from relayd.lane.region import map_region
 from relayd.model import Solution, Terminal
 from relayd.model.arguments import Options, make_slot
-from relayd.model.fields import ENTRIES, FIELDS
-from relayd.model.slot import BAD_VALUE, Answer, Slot, empty_answer, refusal_message, to_solution
+from relayd.model.fields import ENTRIES, FIELDS, NO_LIMIT
+from relayd.model.slot import (
+    ANTENNA_POWER,
+    BAD_VALUE,
+    MAX_ANTENNA_POWER,
+    NO_MEMORY,
+    Answer,
+    Slot,
+    empty_answer,
+    refusal_message,
+    to_solution,
+)
 
 # Compiled code cannot see Ctrl-C, so a long wait comes back to Python this often.
 _WAIT_SECONDS = 0.1
+_unpack_double = struct.Struct("<d").unpack_from
 
 
 class Lane:
@@ -35,7 +50,7 @@ class Lane:
     def __init__(self, socket_path: str, address: str, timeout_seconds: float) -> None:
         self._address, self._timeout_seconds = address, timeout_seconds
         self._lock, self._pending, self._owner = threading.Lock(), False, os.getpid()
-        self._connection = socket.socket(socket.AF_UNIX)
+        self._connection, self._latencies = socket.socket(socket.AF_UNIX), Latencies()
         try:
             self._connection.settimeout(timeout_seconds)
             self._connection.connect(socket_path)
@@ -57,21 +72,26 @@ class Lane:
         self,
         terminal1: Terminal,
         terminal2: Terminal,
-        relay_noise_watts: ArrayLike,
+        relay_noise_watts: ArrayLike | None = None,
         *,
         timeout_seconds: float | None = None,
         **options: Unpack[Options],
     ) -> Solution:
         """Send one slot and wait for its solution. The arguments are those of `Client.solve`."""
         check_owner("lane", self._owner)
-        seconds = self._timeout_seconds
+        seconds, started = self._timeout_seconds, time.monotonic()
         if timeout_seconds is not None:
             seconds = check_timeout(timeout_seconds)
         slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
         with self._lock:
-            if slot.rows:
+            if not slot.rows:
+                return empty_solution(slot, shape)
+            self._latencies.report_in(slot)
+            try:
                 self._round_trip(slot, seconds)
-            return to_solution(self._read(slot), shape)
+                return to_solution(self._read(slot), shape)
+            finally:
+                self._latencies.add(time.monotonic() - started)
 
     def close(self) -> None:
         if os.getpid() != self._owner:
@@ -106,12 +126,18 @@ class Lane:
             # The buffers are the daemon's until it has answered the slot that was given up.
             self._wait(False, deadline)
         self._write(ROWS, pack_header(slot))
-        for index, array in slot.arrays.items():
+        arrays = slot.arrays
+        if slot.values[MAX_ANTENNA_POWER] != NO_LIMIT and MAX_ANTENNA_POWER not in arrays:
+            limits = np.full(slot.antennas, slot.values[MAX_ANTENNA_POWER], np.float64)
+            arrays = arrays | {MAX_ANTENNA_POWER: limits}
+        for index, array in arrays.items():
             if not self._offsets[index]:
                 details = f"the open lanes left this one no room for {FIELDS[index].name}"
                 raise failure(self._address, StatusCode.RESOURCE_EXHAUSTED, details)
             self._write(self._offsets[index], array)
         if refusal := self._wait(True, deadline):
+            if refusal == NO_MEMORY:
+                raise failure(self._address, StatusCode.RESOURCE_EXHAUSTED, "out of memory")
             blamed = np.flatnonzero(refusal == REFUSALS)
             raise ValueError(
                 refusal_message(BAD_VALUE + blamed[0] if len(blamed) else refusal, slot)
@@ -139,8 +165,11 @@ class Lane:
             submit = False
 
     def _read(self, slot: Slot) -> Answer:
+        sums = self._offsets[ANTENNA_POWER]
+        if sums and not math.isnan(_unpack_double(self._memory, sums)[0]):
+            slot = slot.with_antenna_power()
         answer = empty_answer(slot)
-        for index, _ in slot.outputs() if slot.rows else ():
+        for index, _ in slot.outputs():
             array = answer[index]
             array[...] = np.ndarray(array.shape, array.dtype, self._memory, self._offsets[index])
         return answer

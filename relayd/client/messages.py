@@ -10,7 +10,7 @@ from grpc import StatusCode
 from relayd.client.errors import check_understood, failure
 from relayd.model import Solution, fields
 from relayd.model.fields import FIELDS
-from relayd.model.slot import FORMAT, SCALES, Shape, Slot, empty_answer, to_solution
+from relayd.model.slot import FORMAT, LATENCY, SCALES, Shape, Slot, empty_answer, to_solution
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.limits import MAX_REQUEST_BYTES, MAX_ROWS, MIB, check_response_size, too_many_rows
 from relayd.wire.messages import DOUBLE, PARTS, SEQUENCE_NUMBER, SIZED, SLOT, VARINT, part_of
@@ -65,6 +65,11 @@ def encode_slot_request(slot: Slot, sequence: int = 0) -> bytes:
     return data
 
 
+def latency_field(message: int, seconds: float) -> bytes:
+    """What to append to an encoded request, to report a latency."""
+    return _key(FIELDS[LATENCY].numbers[message], DOUBLE) + _pack_double(seconds)
+
+
 def parse_response(address: str, data: bytes) -> pb.SolveSlotResponse:
     try:
         return pb.SolveSlotResponse.FromString(data)
@@ -82,6 +87,7 @@ def read_solution(
     check_understood(address, slot, response.revision)
     if response.error:
         raise ValueError(response.error)
+    slot = slot.with_antenna_power() if response.antenna_power_watts else slot
     answer = empty_answer(slot)
     for index, output in slot.outputs():
         name, array = _NAMES[output.numbers[SLOT]], answer[index]
@@ -97,4 +103,5 @@ def read_solution(
 
 def empty_solution(slot: Slot, shape: Shape) -> Solution:
     """The answer to a slot of no rows, which the wire does not carry."""
-    return to_solution(empty_answer(slot), shape)
+    answer = empty_answer(slot)
+    return to_solution({index: np.zeros_like(array) for index, array in answer.items()}, shape)

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, Self, Unpack
 import grpc
 from numpy.typing import ArrayLike
 
-from relayd.client.errors import check_owner, check_timeout, failure
+from relayd.client.errors import DaemonError, check_owner, check_timeout, failure
+from relayd.client.latencies import Latencies
 from relayd.client.link import Link
 from relayd.client.messages import (
     empty_solution,
@@ -38,6 +39,12 @@ class _Sent(NamedTuple):
     sequence: int
     slot: Slot
     shape: Shape
+    started: float
+
+
+class _Arrival(NamedTuple):
+    data: bytes
+    moment: float
 
 
 class Stream:
@@ -52,9 +59,10 @@ class Stream:
         self._link, self._address, self._timeout_seconds = link, address, timeout_seconds
         self._sequences, self._owner = itertools.count(1), os.getpid()
         self._awaited: deque[_Sent] = deque()
+        self._latencies = Latencies()
         self._unsent: dict[int, bytes] = {}
         self._outbox: SimpleQueue[int | None] = SimpleQueue()
-        self._inbox: SimpleQueue[bytes | _Ending] = SimpleQueue()
+        self._inbox: SimpleQueue[_Arrival | _Ending] = SimpleQueue()
         self._ending: _Ending | None = None
         method: Any = link.channel.stream_stream(f"/{SERVICE}/StreamSlots")
         call = method(_requests(self._outbox, self._unsent))
@@ -71,7 +79,7 @@ class Stream:
         self,
         terminal1: Terminal,
         terminal2: Terminal,
-        relay_noise_watts: ArrayLike,
+        relay_noise_watts: ArrayLike | None = None,
         *,
         timeout_seconds: float | None = None,
         **options: Unpack[Options],
@@ -88,18 +96,20 @@ class Stream:
         self,
         terminal1: Terminal,
         terminal2: Terminal,
-        relay_noise_watts: ArrayLike,
+        relay_noise_watts: ArrayLike | None = None,
         **options: Unpack[Options],
     ) -> None:
         """Queue a slot without waiting. Its arrays are copied, and may be reused at once."""
         check_owner("stream", self._owner)
         if self._ending:
             raise failure(self._address, *self._ending)
+        started = time.monotonic()
         slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
         sequence = next(self._sequences)
         if slot.rows:
+            self._latencies.report_in(slot)
             self._unsent[sequence] = encode_slot_request(slot, sequence)
-        self._awaited.append(_Sent(sequence, slot, shape))
+        self._awaited.append(_Sent(sequence, slot, shape, started))
         self._outbox.put(sequence)
 
     def receive(self, *, timeout_seconds: float | None = None) -> Solution:
@@ -129,26 +139,32 @@ class Stream:
         return time.monotonic() + check_timeout(timeout_seconds)
 
     def _receive(self, deadline: float) -> Solution:
-        sequence, slot, shape = self._awaited.popleft()
+        sequence, slot, shape, started = self._awaited.popleft()
         if not slot.rows:
             return empty_solution(slot, shape)
         try:
             while True:
-                response = parse_response(self._address, self._next_message(deadline))
+                data, arrived = self._next_message(deadline)
+                response = parse_response(self._address, data)
                 if response.sequence == sequence:
+                    self._latencies.add(arrived - started)
                     return read_solution(self._address, slot, shape, response)
+        except DaemonError as error:
+            if error.code is grpc.StatusCode.DEADLINE_EXCEEDED:
+                self._latencies.add(time.monotonic() - started)
+            raise
         finally:
             # Slots that were given up must not pile up behind a stalled connection.
             self._unsent.pop(sequence, None)
 
-    def _next_message(self, deadline: float) -> bytes:
+    def _next_message(self, deadline: float) -> _Arrival:
         if not self._ending:
             try:
                 message = self._inbox.get(timeout=max(deadline - time.monotonic(), 0))
             except Empty:
                 code = grpc.StatusCode.DEADLINE_EXCEEDED
                 raise failure(self._address, code, "no answer within timeout_seconds") from None
-            if isinstance(message, bytes):
+            if isinstance(message, _Arrival):
                 return message
             self._ending = message
             self._finish()
@@ -161,13 +177,13 @@ def _requests(outbox: SimpleQueue[int | None], unsent: dict[int, bytes]) -> Iter
             yield data
 
 
-def _read(call: Any, inbox: SimpleQueue[bytes | _Ending]) -> None:
+def _read(call: Any, inbox: SimpleQueue[_Arrival | _Ending]) -> None:
     """gRPC has no deadline for one message of a stream, so a thread waits in the caller's place."""
     try:
         if any(key == VERSION_HEADER for key, _ in call.initial_metadata() or ()):
-            inbox.put(_ADMITTED)
+            inbox.put(_Arrival(_ADMITTED, 0.0))
         for data in call:
-            inbox.put(data)
+            inbox.put(_Arrival(data, time.monotonic()))
         inbox.put(_Ending(grpc.StatusCode.UNAVAILABLE, "the daemon ended the stream"))
     except grpc.RpcError as error:
         inbox.put(_Ending(error.code(), error.details()))

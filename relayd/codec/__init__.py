@@ -26,23 +26,23 @@ from relayd.wire.messages import PAIR
 from relayd.wire.reading import rewritten, with_detail
 
 
-def _read(message: int, data: Any, request: Any) -> int:
+def _read(message: int, data: Any, policy: Any, request: Any) -> int:
     """The size of the response, or the refusal negated."""
     start, address = data_address(data), data_address(request)
+    record_at(REQUEST, address).addresses[slot.POLICY_BUFFER] = data_address(policy)
     code = read_request(message, start, start + len(data), address)
     return -code if code else put_response(address, 0, False)
 
 
-def _solve(kernel: int, request: Any, policy: Any, tally: Any, response: Any) -> int:
-    addresses = record_at(REQUEST, data_address(request)).addresses
-    addresses[slot.POLICY_BUFFER] = data_address(policy)
-    addresses[slot.TALLY_BUFFER] = data_address(tally)
+def _solve(kernel: int, request: Any, tally: Any, response: Any) -> int:
+    record_at(REQUEST, data_address(request)).addresses[slot.TALLY_BUFFER] = data_address(tally)
     return solve_into(kernel, data_address(request), data_address(response))
 
 
 _BYTES, _KERNEL_ADDRESS = typeof(b""), KERNEL.address
-_SOLVE = (types.int64, _BYTES, _BYTES, typeof(new_tally()), _BYTES)
-_compiled_read = compile_cached(njit, (types.int64, _BYTES, _BYTES), _read, **KERNEL_OPTIONS)
+_READ = (types.int64, _BYTES, _BYTES, _BYTES)
+_SOLVE = (types.int64, _BYTES, typeof(new_tally()), _BYTES)
+_compiled_read = compile_cached(njit, _READ, _read, **KERNEL_OPTIONS)
 _compiled_solve = compile_cached(njit, _SOLVE, _solve, nogil=True, **KERNEL_OPTIONS)
 
 
@@ -59,16 +59,16 @@ def answer(
         # Nothing else has seen these bytes or the response's, so they may be filled in place.
         # A Complex takes 16 of them, and at least 2 on the wire.
         request = bytes(REQUEST.itemsize + (8 * len(data) + 16 if message == PAIR else 0))
-        if (size := _compiled_read(message, data, request)) != -UNUSUAL:
+        if (size := _compiled_read(message, data, policy, request)) != -UNUSUAL:
             break
     if size < 0:
         code = -size
     elif size <= LARGE_RESPONSE_BYTES:
-        code = _compiled_solve(_KERNEL_ADDRESS, request, policy, tally, response := bytes(size))
+        code = _compiled_solve(_KERNEL_ADDRESS, request, tally, response := bytes(size))
     else:
         check_response_size(as_slot(np.frombuffer(request, REQUEST, 1)[0]))
         with reserve(size):
-            code = _compiled_solve(_KERNEL_ADDRESS, request, policy, tally, response := bytes(size))
+            code = _compiled_solve(_KERNEL_ADDRESS, request, tally, response := bytes(size))
     if code:
         raise refusal(code, np.frombuffer(request, REQUEST, 1)[0])
     return with_detail(data, response) if message == PAIR and response[1] != Status.OK else response

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from relayd.codec.request import BAD_SCALE, NO_MEMORY, NOT_INTEGERS, TOO_MANY_ROWS
+from relayd.codec.request import BAD_SCALE, NOT_INTEGERS, TOO_MANY_ROWS
 from relayd.model import fields, slot
 from relayd.model.arguments import missing_scale
 from relayd.model.fields import FIELDS, Field
@@ -21,11 +21,12 @@ def as_slot(request: Any) -> Slot:
     values = [value if is_given else field.default for field, value, is_given in pairs]
     arrays: Any = dict.fromkeys(index for index in range(len(FIELDS)) if request["sizes"][index])
     antennas, matrix_format = map(int, request["values"][[slot.ANTENNAS, slot.MATRIX_FORMAT]])
-    return Slot(int(request["rows"]), antennas, matrix_format, values, arrays)
+    plain = Slot(int(request["rows"]), antennas, matrix_format, values, arrays)
+    return plain.with_antenna_power() if request["sizes"][slot.ANTENNA_POWER] else plain
 
 
 def refusal(code: int, request: Any) -> Exception:
-    if code == NO_MEMORY:
+    if code == slot.NO_MEMORY:
         return MemoryError()
     if code == TOO_MANY_ROWS:
         return too_many_rows(request["rows"])
@@ -50,6 +51,8 @@ def _reason(code: int, request: Any) -> str:
         *others, last = (choice.label for choice in field.choices.values())
         label = _FORMATS.get(value) if "format" in field.name else None
         return f"{field.path} must be {', '.join(others)} or {last}, not {label or int(value)}"
+    if cause and not is_given and field.name == "relay_noise_watts":
+        return "relay_noise_watts is required, unless relay_noise_covariance is given"
     if cause and not is_given and is_pair and field.kind == fields.ROW_VALUE:
         return f"{field.path} is required"
     if cause == BAD_SIZE or (cause and not is_given):

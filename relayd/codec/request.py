@@ -19,7 +19,7 @@ REQUEST = np.dtype([*RECORD.descr, ("message", "<i8"), ("sequence", "<i8"), ("gi
 _REQUEST_BYTES = REQUEST.itemsize
 
 # Refusals beside the kernel's. An UNUSUAL request is malformed, or must be rewritten by protobuf.
-UNUSUAL, TOO_MANY_ROWS, NO_MEMORY, BAD_SCALE, NOT_INTEGERS = 3, 4, 5, 768, 1024
+UNUSUAL, TOO_MANY_ROWS, BAD_SCALE, NOT_INTEGERS = 3, 4, 768, 1024
 
 # By message, part and field number: a field's index, or _PART plus a part's.
 _UNKNOWN, _SEQUENCE, _PART, _NUMBER_END = -1, 1000, 2000, 32

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from relayd.codec.protobuf import Pen, put_complex, put_double, put_opening, put_varint
-from relayd.codec.request import NO_MEMORY, REQUEST
+from relayd.codec.request import REQUEST
 from relayd.jit.llvm import WIDTH, compiled, inlined
 from relayd.jit.memory import allocate, copy_bytes, load, pointer_to, record_at, release, store
 from relayd.jit.record import FIELD_COUNT, FIGURE_ROWS, KINDS, OUTPUT_END
@@ -13,7 +13,7 @@ from relayd.jit.system import call_address
 from relayd.jit.vectors import full, maximum, minimum, where
 from relayd.model import Status, fields, slot
 from relayd.model.fields import NO_LIMIT, OUTPUTS, REVISION
-from relayd.model.slot import ACCEPTED, POLICY, sample_bytes
+from relayd.model.slot import ACCEPTED, NO_MEMORY, POLICY, sample_bytes
 from relayd.wire.messages import REVISION_NUMBERS, SEQUENCE_NUMBER, SLOT
 
 _NUMBERS = np.array([(0, 0)] * FIELD_COUNT + [output.numbers for output in OUTPUTS])
@@ -35,7 +35,8 @@ def _put_figure(request: Any, figure: int, target: int) -> None:
         if figure == slot.POWER:
             status = load(np.uint8, request.addresses[slot.STATUS] + start, size)
             on_air = (status == _OK) | (status == _BEST_EFFORT)
-            values = minimum(values * where(on_air, 1.0 - step, full(1.0 + step)), _MOST)
+            values = values * where(on_air, 1.0 - step, full(1.0 + step))
+            values = where(values < NO_LIMIT, minimum(values, _MOST), values)
             values = where(values > 0.0, maximum(values, _LEAST), values)
         store(np.float32, target + 4 * start, size, values)
 

@@ -9,7 +9,7 @@ from relayd.jit.llvm import compiled, inlined
 from relayd.jit.memory import double_at, record_at
 from relayd.model import fields, slot
 from relayd.model.fields import ENTRIES, FIELDS, INDEX, OUTPUTS, Field, Range, flag_bits
-from relayd.model.slot import RECORD, array_bytes, default_matrix_format, sample_bytes
+from relayd.model.slot import POLICY, RECORD, array_bytes, default_matrix_format, sample_bytes
 
 for _function in (array_bytes, default_matrix_format, sample_bytes):
     inlined(_function)
@@ -99,5 +99,8 @@ def check_record(address: int) -> int:
         is_wanted = when < 0 or record.values[when] == equals
         if not is_wanted and math.isnan(equals):
             is_wanted = record.sizes[when] != 0 or record.values[when] != DEFAULTS[when]
+        if index == slot.ANTENNA_POWER and record.addresses[slot.POLICY_BUFFER]:
+            policy = record_at(POLICY, record.addresses[slot.POLICY_BUFFER])
+            is_wanted |= policy.max_antenna_power_watts < fields.NO_LIMIT
         record.sizes[index] = full_size(record, index) if is_wanted else 0
     return slot.ACCEPTED

@@ -33,7 +33,7 @@ _FLAGGED = [(index, f.default, flag_bits(f)) for index, f in enumerate(FIELDS) i
 def pack_header(request: Slot) -> bytes:
     flags = per_row = 0
     for index, default, bits in _FLAGGED:
-        if (value := request.values[index]) != default:
+        if (value := request.values[index]) != default or index in request.arrays:
             flags |= bits.get(int(value) if KINDS[index] == fields.CHOICE else 1, 0)
     for index, array in request.arrays.items():
         if _ROW_BITS[index] and (KINDS[index] == fields.ROW_VALUE or array.ndim > 2):

@@ -12,7 +12,7 @@ from numba import njit, typeof
 from relayd.jit.atomics import load_acquire, load_in_order, store_in_order, store_release
 from relayd.jit.cache import compile_cached
 from relayd.jit.llvm import inlined
-from relayd.jit.memory import copy_bytes, record_at
+from relayd.jit.memory import copy_bytes, pointer_to, record_at
 from relayd.jit.system import call_address, monotonic_seconds
 from relayd.lane.header import lane_refusal, read_header
 from relayd.lane.layout import ASLEEP, REFUSAL, REQUEST, RESPONSE, Layout, plan_layout
@@ -36,6 +36,9 @@ def _answer(memory: int, lane: Layout, kernel: int, address: int) -> Any:
         for figure in range(slot.MARGIN):
             offset, figures = 8 * figure * lane.max_rows, record.addresses[slot.FIGURES]
             copy_bytes(memory + lane.figures + offset, figures + offset, 8 * record.rows)
+        sums = record.addresses[slot.ANTENNA_POWER]
+        if sums and not record.sizes[slot.ANTENNA_POWER]:
+            pointer_to(np.float64, sums)[0] = np.nan
     return refusal
 
 

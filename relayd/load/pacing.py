@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from relayd.client.latencies import Latencies
 from relayd.load.transports import Transport
 from relayd.load.verification import Answers
 from relayd.study.channels import Scenario
@@ -33,7 +34,7 @@ def run_paced(
 ) -> Run:
     answers, latencies = Answers(scenarios), np.full(count, np.nan)
     settled, lock, sent = threading.Semaphore(0), threading.Lock(), 0
-    finished = 0
+    finished, unreported = 0, Latencies()
 
     def done(number: int, due: float, answer: bytes | str) -> None:
         nonlocal finished
@@ -43,6 +44,7 @@ def run_paced(
                 answers.faults[answer] += 1
             else:
                 latencies[number] = now - due
+                unreported.add(now - due)
                 answers.add(number % len(scenarios), answer)
             finished += 1
         settled.release()
@@ -56,7 +58,7 @@ def run_paced(
         behind = (time.perf_counter() - due) / period_seconds
         if max(behind, sent - finished) < MAX_BACKLOG:
             sent += 1
-            transport.send(number % len(scenarios), partial(done, number, due))
+            transport.send(number % len(scenarios), unreported.take(), partial(done, number, due))
     gc.unfreeze()
     all(settled.acquire(timeout=timeout_seconds) for _ in range(sent))
     with lock:

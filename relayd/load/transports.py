@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relayd.client import Client, DaemonError
-from relayd.client.messages import encode_slot_request, parse_response, read_solution
+from relayd.client.messages import encode_slot_request, latency_field, parse_response, read_solution
 from relayd.model.arguments import make_slot
+from relayd.model.slot import LATENCY
 from relayd.study.channels import Scenario
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE
+from relayd.wire.messages import PAIR, SLOT
 
 # Called once for each request, with the raw answer, or with the text of its failure.
 Done = Callable[[bytes | str], None]
@@ -24,8 +26,8 @@ Decoded = tuple[NDArray[np.uint8], NDArray[Any]]
 
 
 class Transport(Protocol):
-    def send(self, index: int, done: Done) -> None:
-        """Send the scenario at `index`."""
+    def send(self, index: int, latency: float, done: Done) -> None:
+        """Send the scenario at `index`, and report an earlier slot's latency."""
 
     def decode(self, index: int, answer: bytes) -> Decoded:
         """The statuses and the matrices."""
@@ -36,7 +38,7 @@ class Transport(Protocol):
 
 
 class SolveSlot:
-    rpc = "SolveSlot"
+    rpc, message = "SolveSlot", SLOT
 
     def __init__(self, client: Client, scenarios: Sequence[Scenario]) -> None:
         self._address, self._timeout = client._connector.address, client._timeout_seconds
@@ -48,8 +50,10 @@ class SolveSlot:
     def _encode(self, index: int, scenario: Scenario) -> bytes:
         return encode_slot_request(self._slots[index], index)
 
-    def send(self, index: int, done: Done) -> None:
-        future = self._call.future(self._requests[index], self._timeout)
+    def send(self, index: int, latency: float, done: Done) -> None:
+        future = self._call.future(
+            self._requests[index] + latency_field(self.message, latency), self._timeout
+        )
         future.add_done_callback(lambda f: done(_describe(f) if f.exception() else f.result()))
 
     def decode(self, index: int, answer: bytes) -> Decoded:
@@ -71,7 +75,7 @@ class SolveSlot:
 class Solve(SolveSlot):
     """Takes scenarios of one row."""
 
-    rpc = "Solve"
+    rpc, message = "Solve", PAIR
 
     def _encode(self, index: int, scenario: Scenario) -> bytes:
         return pair_request(scenario)
@@ -92,12 +96,12 @@ class StreamSlots(SolveSlot):
         self._stream = method(iter(self._outbox.get, None))
         threading.Thread(target=self._receive, daemon=True).start()
 
-    def send(self, index: int, done: Done) -> None:
+    def send(self, index: int, latency: float, done: Done) -> None:
         with self._lock:
             if self._ending:
                 return done(self._ending)
             self._awaited.append(done)
-        return self._outbox.put(self._requests[index])
+        return self._outbox.put(self._requests[index] + latency_field(self.message, latency))
 
     def close(self) -> None:
         self._stream.cancel()
@@ -129,8 +133,9 @@ class Lane:
         self._answer = slice(layout.status, layout.matrices + matrix_bytes)
         self._matrices_offset = layout.matrices - layout.status
 
-    def send(self, index: int, done: Done) -> None:
+    def send(self, index: int, latency: float, done: Done) -> None:
         if not self._ending:
+            self._slots[index].values[LATENCY] = latency
             try:
                 self._lane._round_trip(self._slots[index], self._timeout)
             except DaemonError as error:

@@ -36,6 +36,8 @@ class Terminal:
         csi_error: A bound on the norm of the channel's error, in the channel's units.
         channel_scale: If given, `channel` holds 16-bit (real, imaginary) pairs, with shape
             (..., M, 2), and each gain is `channel_scale` times its pair.
+        downlink: The channel from the relay to this terminal, in the shape, format and scale of
+            `channel`, which is its default.
     """
 
     channel: ArrayLike
@@ -44,6 +46,7 @@ class Terminal:
     sinr_target_db: ArrayLike
     csi_error: ArrayLike = 0.0
     channel_scale: ArrayLike | None = None
+    downlink: ArrayLike | None = None
 
 
 @dataclass(slots=True, eq=False)
@@ -60,7 +63,8 @@ class Solution:
         sinr1_db: The SINR at terminal 1; with `csi_error`, the guaranteed one. -inf if muted.
         sinr2_db: The same for terminal 2.
         matrix_scale: As Q15, the gain that each row's weights are multiplied by.
-        gains: With `return_gains`, shape (..., 2, 2): entry [i, k] is h_iᵀ A h_k.
+        gains: With `return_gains`, shape (..., 2, 2): entry [i, k] is g_iᵀ A h_k.
+        antenna_power_watts: Under an antenna limit, shape (M,): each antenna's sum over all rows.
     """
 
     status: NDArray[np.uint8]
@@ -71,6 +75,7 @@ class Solution:
     sinr2_db: NDArray[np.float64]
     matrix_scale: NDArray[np.float64] | None = None
     gains: NDArray[np.complex128] | None = None
+    antenna_power_watts: NDArray[np.float64] | None = None
 
     def complex_matrix(self) -> NDArray[np.complexfloating[Any, Any]]:
         """A as complex numbers, exactly, whichever format it was delivered in."""

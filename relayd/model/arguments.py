@@ -24,13 +24,16 @@ from relayd.model.slot import (
 class Options(TypedDict, total=False):
     """The optional keywords of `relayd.solve`."""
 
+    relay_noise_covariance: ArrayLike | None
     method: Literal["cg", "exact", "mrr_mrt"] | None
     iterations: int | None
     active: ArrayLike | None
     max_power_watts: ArrayLike | None
     max_slot_power_watts: float | None
+    max_antenna_power_watts: ArrayLike | None
+    slot_policy: Literal["mute", "share"] | None
     best_effort: bool
-    robust_method: Literal["optimize", "scale"]
+    robust_method: Literal["optimize", "scale", "free_sign"]
     ignore_echo: bool
     matrix_format: Literal["complex64", "complex128", "q15"] | None
     return_gains: bool

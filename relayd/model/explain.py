@@ -1,13 +1,16 @@
 """Say in words why one pair's status is not OK, and what would change that."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from relayd.model import Solution, Status, Terminal
 from relayd.model.fields import FIELDS
+
+# Within this of its ceiling, the solver may refuse a target that is just below it.
+_ROUNDING_DB = 1e-5
 
 
 class _Link(NamedTuple):
@@ -18,21 +21,25 @@ class _Link(NamedTuple):
     sinr_target_db: float
     csi_error: float
     channel_scale: float
-    samples: list[float]
+    channels: dict[str, NDArray[np.complex128]]  # the uplink, and the downlink if it is given
 
-    @property
-    def norm(self) -> float:
-        return math.hypot(*self.samples) * self.channel_scale
+    def norm(self, name: str = "channel") -> float:
+        return _norm(self.channels[name]) * self.channel_scale
 
 
 def explain(
-    terminal1: Terminal, terminal2: Terminal, relay_noise_watts: ArrayLike, solution: Solution
+    terminal1: Terminal,
+    terminal2: Terminal,
+    relay_noise_watts: ArrayLike | None,
+    solution: Solution,
+    covariance: ArrayLike | None = None,
 ) -> str:
     """One line about the solution of a single pair; empty if it is OK."""
     status = Status(int(_number(solution.status)))
     if status is Status.OK:
         return ""
-    links, relay_noise = (_link(terminal1), _link(terminal2)), _number(relay_noise_watts)
+    links = _link(terminal1), _link(terminal2)
+    relay_noise = np.asarray(relay_noise_watts if covariance is None else covariance)
     power = _number(solution.power_watts)
     match status:
         case Status.INFEASIBLE:
@@ -58,9 +65,15 @@ def explain(
                 "raise the limit, lower the targets or ask for best_effort"
             )
         case Status.OVER_SLOT_LIMIT:
+            need = (
+                f"needs {power:.6g} W, which"
+                if power < math.inf
+                else "is infeasible, and best effort"
+            )
             return (
-                f"the row needs {power:.6g} W, which does not fit within max_slot_power_watts "
-                "(the request's, or a daemon's own)"
+                f"the row {need} does not fit within max_slot_power_watts or "
+                "max_antenna_power_watts (the request's, or a daemon's own); "
+                "raise the limit, or set slot_policy to share"
             )
         case Status.BEST_EFFORT:
             return (
@@ -71,32 +84,41 @@ def explain(
             )
 
 
-def _infeasible(links: tuple[_Link, _Link], relay_noise: float) -> str:
+def _infeasible(links: tuple[_Link, _Link], relay_noise: NDArray[Any]) -> str:
     reasons = []
     for number, link in enumerate(links, 1):
-        if link.norm == 0:
-            reasons.append(f"terminal{number}.channel is zero, so the relay cannot reach it")
-        elif link.norm <= link.csi_error:
-            reasons.append(
-                f"terminal{number}.csi_error ({link.csi_error:g}) is not below the norm of its "
-                f"channel ({link.norm:g}), so the true channel may be zero"
-            )
+        for name in link.channels:
+            if (norm := link.norm(name)) == 0:
+                reasons.append(f"terminal{number}.{name} is zero, so the relay cannot reach it")
+            elif norm <= link.csi_error:
+                reasons.append(
+                    f"terminal{number}.csi_error ({link.csi_error:g}) is not below the norm of its "
+                    f"{name} ({norm:g}), so the true {name} may be zero"
+                )
     if reasons:
         return "; ".join(reasons)
     # A terminal cannot hear its partner better than the relay does.
     ceilings = [_snr_at_relay_db(partner, relay_noise) for partner in reversed(links)]
     excess = [link.sinr_target_db - ceiling for link, ceiling in zip(links, ceilings, strict=True)]
-    # Within rounding of the ceiling, the solver may refuse a target that is just below it.
+    if max(excess) < -_ROUNDING_DB:
+        return (
+            "the downlinks are parallel, so one beam must serve both terminals, and none meets "
+            "both targets; lower them, or transmit from more antennas"
+        )
     short = [i for i in (0, 1) if excess[i] >= 0] or [excess.index(max(excess))]
     return "; ".join(_falls_short(i + 1, links[i], links[1 - i], ceilings[i]) for i in short)
 
 
-def _snr_at_relay_db(link: _Link, relay_noise: float) -> float:
-    """p |h|² / σ_R² for the weakest channel within csi_error, in logarithms for any units."""
+def _snr_at_relay_db(link: _Link, relay_noise: NDArray[Any]) -> float:
+    """p·hᴴR⁻¹h for a channel shorter by csi_error, in logarithms for any units."""
     if link.tx_power_watts == 0:
         return -math.inf
-    gain_db = 20 * math.log10(link.norm - link.csi_error)
-    return gain_db + 10 * (math.log10(link.tx_power_watts) - math.log10(relay_noise))
+    channel, watts = link.channels["channel"], relay_noise.flat[0].real
+    gain_db = 20 * math.log10(link.norm() - link.csi_error)
+    if relay_noise.size > 1:
+        direction, colour = channel / _norm(channel), relay_noise.reshape(len(channel), -1) / watts
+        gain_db += 10 * math.log10(abs(np.vdot(direction, np.linalg.solve(colour, direction))))
+    return gain_db + 10 * (math.log10(link.tx_power_watts) - math.log10(watts))
 
 
 def _falls_short(number: int, link: _Link, partner: _Link, ceiling_db: float) -> str:
@@ -110,13 +132,14 @@ def _falls_short(number: int, link: _Link, partner: _Link, ceiling_db: float) ->
     )
 
 
-def _invalid(links: tuple[_Link, _Link], relay_noise: float) -> str:
+def _invalid(links: tuple[_Link, _Link], relay_noise: NDArray[Any]) -> str:
     reasons = [
-        f"terminal{number}.channel holds a value that is not finite"
+        f"terminal{number}.{name} holds a value that is not finite"
         for number, link in enumerate(links, 1)
-        if not all(map(math.isfinite, link.samples))
+        for name, channel in link.channels.items()
+        if not np.isfinite(channel).all()
     ]
-    values = {"relay_noise_watts": relay_noise}
+    values = {"relay_noise_watts": relay_noise.item().real} if relay_noise.size == 1 else {}
     for number, link in enumerate(links, 1):
         values |= {f"terminal{number}.{name}": value for name, value in link._asdict().items()}
     for field in FIELDS:
@@ -131,14 +154,25 @@ def _invalid(links: tuple[_Link, _Link], relay_noise: float) -> str:
 
 def _link(terminal: Terminal) -> _Link:
     scale = 1.0 if terminal.channel_scale is None else terminal.channel_scale
+    given = {"channel": terminal.channel, "downlink": terminal.downlink}
     return _Link(
         _number(terminal.tx_power_watts),
         _number(terminal.noise_watts),
         _number(terminal.sinr_target_db),
         _number(terminal.csi_error),
         _number(scale),
-        np.array(terminal.channel, np.complex128).ravel().view(np.float64).tolist(),
+        {name: _gains(samples, terminal) for name, samples in given.items() if samples is not None},
     )
+
+
+def _gains(samples: ArrayLike, terminal: Terminal) -> NDArray[np.complex128]:
+    if terminal.channel_scale is not None and not np.iscomplexobj(samples):
+        return np.array(samples, np.float64).ravel().view(np.complex128)
+    return np.array(samples, np.complex128).ravel()
+
+
+def _norm(gains: NDArray[np.complex128]) -> float:
+    return math.hypot(*gains.view(np.float64).tolist())
 
 
 def _number(value: ArrayLike) -> float:

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 # What this daemon understands, as its responses say. Release 1.0.0 says nothing, which reads as 0.
-REVISION = 1
+REVISION = 2
 
 # Kinds of field. Only arrays come before ROW_VALUE, and only integers after SLOT_VALUE.
 CHANNEL = 0  # M samples for each row, in the channels' format
@@ -24,6 +24,7 @@ SLOT_VALUE, INTEGER, CHOICE, SWITCH = range(6, 10)
 # Formats of samples and methods, with the proto's numbers.
 CF32, CF64, CI16, Q15 = range(1, 5)
 CG, EXACT, MRR_MRT = range(1, 4)
+MUTE, SHARE = 1, 2
 
 REQUIRED, NO_LIMIT = math.nan, math.inf
 
@@ -103,7 +104,10 @@ def _value(v: int) -> Place:
 # fmt: off
 _METHODS = {"cg": Choice(CG, "CG"), "exact": Choice(EXACT, "EXACT"),
             "mrr_mrt": Choice(MRR_MRT, "MRR_MRT")}
-_ROBUST_METHODS = {"optimize": Choice(1, "OPTIMIZE"), "scale": Choice(2, "SCALE", flag=4)}
+_ROBUST_METHODS = {"optimize": Choice(1, "OPTIMIZE"), "scale": Choice(2, "SCALE", flag=4),
+                   "free_sign": Choice(3, "FREE_SIGN", flag=2048, revision=2)}
+_SLOT_POLICIES = {"mute": Choice(MUTE, "MUTE", flag=512, revision=2),
+                  "share": Choice(SHARE, "SHARE", flag=1024, revision=2)}
 _COMPLEX = {"complex64": Choice(CF32, "CF32"), "complex128": Choice(CF64, "CF64")}
 
 
@@ -121,6 +125,7 @@ def _terminal(i: int) -> list[Field]:
               "bound on the norm of its channel's error"),
         Field("channel_scale", ROW_VALUE, (6, 6), _value(v + 4), 1.0, _POSITIVE,
               "its channel is 16-bit integers, times this"),
+        Field("downlink", CHANNEL, (7, 7), Place(flag=16 << i, extra=i - 1), 0, revision=2),
     )
     return [field._replace(name=f"terminal{i}.{field.name}") for field in fields]
 
@@ -141,11 +146,19 @@ FIELDS = (
     *_terminal(2),
     Field("relay_noise_watts", ROW_VALUE, (6, 3), _value(10), REQUIRED, _POSITIVE,
           "noise power at each antenna"),
+    Field("relay_noise_covariance", MATRIX, (11, 6),
+          Place(flag=128, column=12, extra=2, refusal=12), 0, None,
+          "of its noise and interference, in place of --relay-noise-watts: '2, 1j; -1j, 3', or "
+          "for replay a variable's name", replaces="relay_noise_watts", revision=2),
     Field("active", ROW_BYTE, (7, 0), Place(flag=16, buffer="active"), 0),
     Field("max_power_watts", ROW_VALUE, (9, 5), _value(11), NO_LIMIT, _LIMIT,
           "limit on each row's power"),
     Field("max_slot_power_watts", SLOT_VALUE, (10, 0), Place(word=264, refusal=1), NO_LIMIT, _LIMIT,
           "limit on the sum over a frame"),
+    Field("max_antenna_power_watts", ANTENNA_VALUE, (12, 7), Place(flag=256, extra=3, refusal=13),
+          NO_LIMIT, _LIMIT, "limit on each antenna's sum over a frame", revision=2),
+    Field("slot_policy", CHOICE, (8, 8), Place(), 0, None,
+          "what gives way to a limit on a frame (default: mute)", _SLOT_POLICIES, in_options=True),
     Field("best_effort", SWITCH, (3, 3), Place(flag=1), 0, None,
           "come as near the targets as --max-power-watts allows", in_options=True),
     Field("robust_method", CHOICE, (4, 4), Place(), 0, None,
@@ -153,7 +166,8 @@ FIELDS = (
     Field("ignore_echo", SWITCH, (5, 5), Place(flag=2), 0, None,
           "channel errors leave no echo: the terminals estimate it", in_options=True),
     Field("return_gains", SWITCH, (7, 7), Place(flag=8), 0, None,
-          "also give each gain transpose(h_i) A h_k", in_options=True),
+          "also give each gain transpose(g_i) A h_k", in_options=True),
+    Field("previous_latency_seconds", SLOT_VALUE, (13, 8), Place(word=272), 0.0, is_argument=False),
 )
 
 # Those of kind ROW_VALUE are the figures: the rows of one table, in this order.
@@ -167,6 +181,8 @@ OUTPUTS = (
     Output("matrix_scale", ROW_VALUE, (9, 8), Place(buffer="figures", column=4),
            when="matrix_format", equals=Q15),
     Output("gains", GAINS, (10, 9), Place(buffer="gains"), when="return_gains"),
+    Output("antenna_power_watts", ANTENNA_VALUE, (12, 11), Place(extra=4),
+           when="max_antenna_power_watts"),
 )
 # fmt: on
 

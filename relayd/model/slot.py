@@ -1,6 +1,7 @@
 """The flat form of a request and of its answer, shared by the solver, the wire and the lane."""
 
 import struct
+import sys
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ ANTENNAS, FORMAT, MATRIX_FORMAT = INDEX["antennas"], INDEX["format"], INDEX["mat
 CHANNEL1, CHANNEL2 = INDEX["terminal1.channel"], INDEX["terminal2.channel"]
 SCALES = INDEX["terminal1.channel_scale"], INDEX["terminal2.channel_scale"]
 MAX_POWER, MAX_SLOT_POWER = INDEX["max_power_watts"], INDEX["max_slot_power_watts"]
+MAX_ANTENNA_POWER, ANTENNA_POWER = INDEX["max_antenna_power_watts"], INDEX["antenna_power_watts"]
+COVARIANCE, LATENCY = INDEX["relay_noise_covariance"], INDEX["previous_latency_seconds"]
 STATUS, MATRICES = INDEX["status"], INDEX["matrix"]
 # What else the kernel is given. The figures are one table, whose rows are `stride` apart.
 FIGURES, POLICY_BUFFER, TALLY_BUFFER, BUFFER_COUNT = range(len(INDEX), len(INDEX) + 4)
@@ -38,6 +41,7 @@ IGNORE_ECHO = field_named("ignore_echo").lane.flag
 RETURN_GAINS = field_named("return_gains").lane.flag
 HAS_ACTIVE = field_named("active").lane.flag
 SCALE_ONLY = field_named("robust_method").choices["scale"].flag
+FREE_SIGN = field_named("robust_method").choices["free_sign"].flag
 
 # All that the kernel takes. A field is the array at its address if it has a size, which is in
 # bytes, and its value otherwise.
@@ -53,7 +57,7 @@ RECORD = np.dtype(
 pack_record = struct.Struct(f"<2q{len(FIELDS)}d{16 * BUFFER_COUNT}x").pack
 
 # Why the kernel refuses a whole slot. To the last two it adds the index of the field at fault.
-ACCEPTED, NEEDS_POWER_LIMIT, BAD_VALUE, BAD_SIZE = 0, 2, 256, 512
+ACCEPTED, NEEDS_POWER_LIMIT, NO_MEMORY, BAD_COVARIANCE, BAD_VALUE, BAD_SIZE = 0, 2, 10, 11, 256, 512
 
 
 def sample_bytes(sample_format: float) -> int:
@@ -99,6 +103,12 @@ class Slot(NamedTuple):
                 wanted.append((index, output))
         return wanted
 
+    def with_antenna_power(self) -> "Slot":
+        """As it is answered by a daemon that limits the antennas itself."""
+        values = self.values.copy()
+        values[MAX_ANTENNA_POWER] = min(sys.float_info.max, values[MAX_ANTENNA_POWER])
+        return self._replace(values=values)
+
     def newer_than(self, revision: int) -> list[str]:
         """What it gives that a daemon of this revision does not understand."""
         names = [f.name for i, f in enumerate(FIELDS) if f.revision > revision and self.gives(i)]
@@ -121,6 +131,9 @@ class Policy(NamedTuple):
     iterations: int = DEFAULT_ITERATIONS
     max_power_watts: float = NO_LIMIT
     max_slot_power_watts: float = NO_LIMIT
+    max_antenna_power_watts: float = NO_LIMIT
+    slot_policy: int = fields.MUTE
+    slot_deadline_seconds: float = NO_LIMIT
 
     def packed(self) -> bytes:
         return _pack_policy(*self)
@@ -178,6 +191,11 @@ def refusal_message(code: int, slot: Slot) -> str:
     """For any refusal but a BAD_SIZE, which only the wire can cause."""
     if code == NEEDS_POWER_LIMIT:
         return "best_effort needs max_power_watts: without a limit, more power is always better"
+    if code == BAD_COVARIANCE:
+        return (
+            "relay_noise_covariance must be finite, Hermitian and positive definite, with no "
+            "interferer more than about 80 dB above the noise"
+        )
     index = code - BAD_VALUE
     field, value = FIELDS[index], slot.values[index]
     if field.replaces:

@@ -18,8 +18,11 @@ POWER_BOUNDS_WATTS = (
 )
 MARGIN_BOUNDS_DB = (-20.0, -10.0, -3.0, -1.0, -0.1, -0.001, 0.001, 0.1, 1.0, 3.0, 10.0)
 GAP_BOUNDS_DB = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0, 3.0, 10.0)
+LOAD_BOUNDS = (0.1, 0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 1.0)
 # For each row, either way. After one row of 1e20 W, no ordinary row would move a float64 sum.
 MOST_ADDED_TO_A_SUM = 1e6
+# The same for a latency that a controller reports.
+MOST_SECONDS_ADDED = 10.0
 
 
 def histogram_dtype(bounds: tuple[float, ...]) -> np.dtype[Any]:
@@ -35,6 +38,9 @@ TALLY = np.dtype(
         ("power_watts", histogram_dtype(POWER_BOUNDS_WATTS)),
         ("margin_db", histogram_dtype(MARGIN_BOUNDS_DB)),
         ("gap_db", histogram_dtype(GAP_BOUNDS_DB)),
+        ("controller_seconds", histogram_dtype(DURATION_BOUNDS_SECONDS)),
+        ("controller_late", "<i8"),
+        ("antenna_load", histogram_dtype(LOAD_BOUNDS)),
     ],
     align=True,
 )

@@ -21,34 +21,39 @@ _LIBRARY_POLICY = flat.Policy().packed()
 def solve(
     terminal1: Terminal,
     terminal2: Terminal,
-    relay_noise_watts: ArrayLike,
+    relay_noise_watts: ArrayLike | None = None,
     **options: Unpack[Options],
 ) -> Solution:
     """Find the relay matrix A that meets both SINR targets with the least power.
 
     The relay hears y = h1·x1 + h2·x2 + noise and sends A·y. For terminal i, with k the other:
 
-        power  = p1·|A h1|² + p2·|A h2|² + σ_R²·‖A‖²_F
-        SINR_i = p_k·|h_iᵀ A h_k|² / (σ_R²·|h_iᵀ A|² + σ_i²)
+        power  = p1·|A h1|² + p2·|A h2|² + trace(A R Aᴴ)
+        SINR_i = p_k·|g_iᵀ A h_k|² / (g_iᵀ A R Aᴴ conj(g_i) + σ_i²)
 
+    g_i is the terminal's downlink, and R the covariance of the relay's noise.
     Channels have shape (..., M), with M from 1 to 64. Every other value broadcasts against the
-    leading axes, and each row is solved on its own.
+    leading axes. Only the limits on the slot and on its antennas tie the rows together.
 
     Args:
         terminal1: One terminal's channel, power, noise and target.
         terminal2: The other's.
-        relay_noise_watts: σ_R², at each antenna.
+        relay_noise_watts: σ_R², at each antenna, for R = σ_R²·I.
+        relay_noise_covariance: R in its place, with shape (M, M) or (..., M, M).
         method: "cg" (the default), "exact" or "mrr_mrt".
         iterations: How many conjugate-gradient steps, from 0 to 64. The default is 6.
         active: False for rows to skip.
         max_power_watts: A limit on each row's power.
         max_slot_power_watts: A limit on the sum over all rows.
+        max_antenna_power_watts: A limit on each antenna's sum over all rows: one value, or M.
+        slot_policy: What gives way to those two. "mute" (the default) mutes the dearest rows, and
+            "share" caps every row at one level, with best effort above it.
         best_effort: Serve rows that miss their targets as well as `max_power_watts` allows.
-        robust_method: With `csi_error`: "optimize" (the default) or "scale".
+        robust_method: With `csi_error`: "optimize" (the default), "free_sign" or "scale".
         ignore_echo: With `csi_error`: the terminals estimate their own echo.
         matrix_format: "complex64", "complex128" or "q15". By default, complex64 channels give
             complex64, and all others complex128.
-        return_gains: Also return h_iᵀ A h_k.
+        return_gains: Also return g_iᵀ A h_k.
 
     Raises:
         ValueError: For a bad shape, or a bad value that applies to every row. A bad value in
@@ -68,5 +73,7 @@ def solve_slot(slot: Slot, policy: bytes = _LIBRARY_POLICY, tally: Tally | None 
     record = pack_record(slot.rows, slot.rows, *slot.values)
     point_at(record, buffers)
     if refusal := _run_kernel(record):
+        if refusal == flat.NO_MEMORY:
+            raise MemoryError(f"there is no memory for the limits on {slot.rows} rows")
         raise ValueError(refusal_message(refusal, slot))
     return answer

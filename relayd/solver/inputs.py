@@ -1,21 +1,26 @@
 """A slot as the kernel sees it: addresses, checked settings, and each block's values."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relayd.jit.decibels import from_db
 from relayd.jit.llvm import WIDTH, inlined
-from relayd.jit.memory import load, pointer_to, record_at
-from relayd.jit.record import DEFAULTS, FIELD_COUNT, FLAG_BITS, FLAGGED, HIGHEST, LOWEST
+from relayd.jit.memory import double_at, load, pointer_to, record_at
+from relayd.jit.record import DEFAULTS, FIELD_COUNT, FLAG_BITS, FLAGGED, HIGHEST, KINDS, LOWEST
 from relayd.jit.vectors import Lanes, Mask, full, lane_numbers, minimum
 from relayd.model import fields, slot
 from relayd.model.fields import INDEX
 from relayd.model.slot import POLICY, RECORD
 
-CF32, CF64, Q15 = fields.CF32, fields.CF64, fields.Q15
+CF32, CF64, CI16, Q15 = fields.CF32, fields.CF64, fields.CI16, fields.Q15
 _METHOD, _ITERATIONS, _ACTIVE = INDEX["method"], INDEX["iterations"], INDEX["active"]
 _RELAY_NOISE, _GAINS = INDEX["relay_noise_watts"], INDEX["gains"]
+_DOWNLINKS, _SLOT_POLICY = (
+    (INDEX["terminal1.downlink"], INDEX["terminal2.downlink"]),
+    INDEX["slot_policy"],
+)
 # A terminal's fields, counted from its channel.
 _TX_POWER, _NOISE, _TARGET, _CSI_ERROR, _CHANNEL_SCALE = (
     INDEX[f"terminal1.{name}"] - slot.CHANNEL1
@@ -29,6 +34,9 @@ class Buffers(NamedTuple):
 
     channel1: int
     channel2: int
+    downlink1: int  # these three are 0 if they are not given
+    downlink2: int
+    covariance: int
     active: int
     status: int
     matrices: int
@@ -51,7 +59,11 @@ class Job(NamedTuple):
     iterations: int
     exact: bool
     max_power_watts: float  # the operator's
+    max_antenna_power_watts: float  # the operator's
     max_slot_power_watts: float
+    shares: bool  # the slot's policy
+    has_errors: bool
+    is_unrolled: bool
     target1: Lanes  # as ratios, where one target serves every row
     target2: Lanes
 
@@ -80,6 +92,16 @@ class Values(NamedTuple):
 
 
 @inlined
+def _given(record: Any, index: int) -> Any:
+    return record.addresses[index] if record.sizes[index] else 0
+
+
+@inlined
+def _is_set(values: Any, sizes: Any, index: int) -> Any:
+    return sizes[index] != 0 or values[index] != 0.0
+
+
+@inlined
 def read_job(address: int) -> Job:
     """The job of a record that has been checked."""
     record = record_at(RECORD, address)
@@ -96,14 +118,16 @@ def read_job(address: int) -> Job:
         per_row |= int(sizes[index] != 0) << index
     for each in range(len(FLAGGED)):
         index = FLAGGED[each]
-        flags |= FLAG_BITS[index, 1 if sizes[index] else int(values[index])]
+        is_integer = KINDS[index] >= fields.INTEGER
+        flags |= FLAG_BITS[index, int(values[index]) if is_integer else int(sizes[index] != 0)]
     method = int(values[_METHOD]) or policy.method
     unset = values[_ITERATIONS] == DEFAULTS[_ITERATIONS]
     iterations = policy.iterations if unset else int(values[_ITERATIONS])
-    inputs = at[slot.CHANNEL1], at[slot.CHANNEL2], at[_ACTIVE]
+    downlinks = _given(record, _DOWNLINKS[0]), _given(record, _DOWNLINKS[1])
+    inputs = at[slot.CHANNEL1], at[slot.CHANNEL2], *downlinks, _given(record, slot.COVARIANCE)
     outputs = at[slot.STATUS], at[slot.MATRICES], at[slot.FIGURES], at[_GAINS]
     return Job(
-        Buffers(*inputs, *outputs, record.stride),
+        Buffers(*inputs, at[_ACTIVE], *outputs, record.stride),
         values,
         at,
         sizes,
@@ -116,9 +140,49 @@ def read_job(address: int) -> Job:
         0 if method == fields.MRR_MRT else iterations,
         method == fields.EXACT,
         policy.max_power_watts,
+        policy.max_antenna_power_watts,
         min(values[slot.MAX_SLOT_POWER], policy.max_slot_power_watts),
+        (int(values[_SLOT_POLICY]) or policy.slot_policy) == fields.SHARE,
+        _is_set(values, sizes, slot.CHANNEL1 + _CSI_ERROR)
+        or _is_set(values, sizes, slot.CHANNEL2 + _CSI_ERROR),
+        False,
         from_db(full(values[slot.CHANNEL1 + _TARGET])),
         from_db(full(values[slot.CHANNEL2 + _TARGET])),
+    )
+
+
+@inlined
+def is_typical(job: Job) -> bool:
+    """The paper's radio, with four antennas and exact channels."""
+    extras = job.buffers.downlink1 | job.buffers.downlink2 | job.buffers.covariance
+    return job.antennas == 4 and not (extras or job.has_errors or job.flags & slot.BEST_EFFORT)
+
+
+@inlined
+def as_typical(job: Job) -> Job:
+    """The same job, with constants that let the compiler unroll its loops and drop the rest."""
+    h1, h2, _, _, _, active, status, matrices, figures, gains, stride = job.buffers
+    return Job(
+        Buffers(h1, h2, 0, 0, 0, active, status, matrices, figures, gains, stride),
+        job.values,
+        job.addresses,
+        job.sizes,
+        job.rows,
+        antennas=4,
+        channel_format=job.channel_format,
+        matrix_format=job.matrix_format,
+        flags=job.flags & ~slot.BEST_EFFORT,
+        per_row=job.per_row,
+        iterations=job.iterations,
+        exact=job.exact,
+        max_power_watts=job.max_power_watts,
+        max_antenna_power_watts=math.inf,
+        max_slot_power_watts=math.inf,
+        shares=False,
+        has_errors=False,
+        is_unrolled=True,
+        target1=job.target1,
+        target2=job.target2,
     )
 
 
@@ -136,6 +200,14 @@ def has_flag(job: Job, flag: int) -> bool:
 def has_row_limit(job: Job) -> Any:
     limit = min(job.values[slot.MAX_POWER], job.max_power_watts)
     return limit < fields.NO_LIMIT or _varies(job, slot.MAX_POWER)
+
+
+@inlined
+def antenna_limit(job: Job, antenna: int) -> Any:
+    limit = job.values[slot.MAX_ANTENNA_POWER]
+    if _varies(job, slot.MAX_ANTENNA_POWER):
+        limit = double_at(job.addresses[slot.MAX_ANTENNA_POWER] + 8 * antenna)
+    return min(job.max_antenna_power_watts, limit)
 
 
 @inlined

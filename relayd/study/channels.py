@@ -21,7 +21,7 @@ class Scenario(NamedTuple):
 
     terminal1: Terminal
     terminal2: Terminal
-    relay_noise_watts: ArrayLike
+    relay_noise_watts: ArrayLike | None
 
 
 def rayleigh(rng: np.random.Generator, *shape: int) -> NDArray[np.complex128]:

@@ -16,6 +16,7 @@ _STYLES: tuple[dict[str, Any], ...] = (
     {"color": "#0072b2", "marker": "o"},
     {"color": "#d55e00", "marker": "s", "linestyle": "--"},
     {"color": "#009e73", "marker": "^"},
+    {"color": "#cc79a7", "marker": "v", "linestyle": ":"},
 )
 
 
@@ -60,11 +61,8 @@ def draw_imperfect(results: ImperfectResults) -> Figure:
     panels = (
         ("All channels", "outage (%)", 100 * results.outage),
         ("Channels that each method serves", power, results.power_watts),
-        ("Channels that all four serve", power, results.common_power_watts),
+        ("Channels that every method serves", power, results.common_power_watts),
     )
-    labels = [
-        f"{name}, scaled" if options else f"relayd {name}" for name, options in DESIGNS.items()
-    ]
     for axes, (title, unit, values) in zip(figure.subplots(1, 3), panels, strict=True):
         lines = [
             axes.plot(EPSILONS, column, **style)[0]
@@ -73,5 +71,5 @@ def draw_imperfect(results: ImperfectResults) -> Figure:
         axes.set(title=title, xlabel="error bound ε", ylabel=unit, xticks=EPSILONS)
         axes.set_ylim(bottom=0)
         axes.grid(alpha=0.3)
-    figure.legend(lines, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    figure.legend(lines, DESIGNS, loc="outside lower center", ncols=len(DESIGNS), frameon=False)
     return figure

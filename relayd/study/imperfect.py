@@ -19,10 +19,11 @@ Complexes = NDArray[np.complex128]
 SIGMA = 1.0
 EPSILONS = np.linspace(0.01, 0.15, 8)
 DESIGNS: dict[str, Options] = {
-    "exact": {"method": "exact", "robust_method": "scale"},
-    "cg": {"method": "cg", "robust_method": "scale"},
-    "mrr_mrt": {"method": "mrr_mrt", "robust_method": "scale"},
-    "default": {},
+    "exact, scaled": {"method": "exact", "robust_method": "scale"},
+    "cg, scaled": {"method": "cg", "robust_method": "scale"},
+    "mrr_mrt, scaled": {"method": "mrr_mrt", "robust_method": "scale"},
+    "relayd default": {},
+    "relayd free_sign": {"robust_method": "free_sign"},
 }
 
 

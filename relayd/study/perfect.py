@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 import relayd
 from relayd.model import Status, Terminal
 from relayd.study.channels import Scenario, rayleigh
+from relayd.study.matched import matched_filter_watts
 from relayd.study.plain import MAX_STEPS, STOPPING_RULE, Reals, landscape, polak_ribiere
 
 ANTENNAS = 4
@@ -31,6 +32,7 @@ class PerfectResults(NamedTuple):
     cg_db: Reals
     origin_db: Reals
     mrr_mrt_db: Reals
+    matched_db: Reals  # over the rows that it can serve
     plain_iterations: Reals
     cg_iterations: Reals
 
@@ -69,6 +71,9 @@ def _measure(channels: NDArray[np.complex128], sigma: float, relay_sigma: float)
         relayd.solve(*scenario, method="mrr_mrt").power_watts,
     )
     excess_db = [np.mean(10 * np.log10(watts / exact.power_watts[kept])) for watts in powers]
+    matched = matched_filter_watts(scenario) / exact.power_watts[kept]
+    served = matched[matched < np.inf]
+    excess_db.append(np.mean(10 * np.log10(served)) if served.size else np.nan)
     return [kept.sum(), *excess_db, plain.iterations.mean(), cg_iterations.mean()]
 
 

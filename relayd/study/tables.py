@@ -9,7 +9,7 @@ from relayd.study.imperfect import DESIGNS, EPSILONS, ImperfectResults
 from relayd.study.perfect import POWER_CUT_WATTS, PerfectResults
 from relayd.study.plain import Reals
 
-_CG, _MRR_MRT = (list(DESIGNS).index(name) for name in ("cg", "mrr_mrt"))
+_CG, _MRR_MRT = (list(DESIGNS).index(name) for name in ("cg, scaled", "mrr_mrt, scaled"))
 
 
 def tabulate(perfect: PerfectResults, imperfect: ImperfectResults) -> str:
@@ -28,6 +28,7 @@ def _perfect(results: PerfectResults) -> str:
         (f"  relayd cg, {steps}", _span(results.cg_db, 4), ""),
         ("  x = y = 0", _span(results.origin_db, 4), "0.05 to 0.35"),
         ("  relayd mrr_mrt", _span(results.mrr_mrt_db, 4), ""),
+        ("  matched filter on both sides", _span(results.matched_db, 4), ""),
         ("iterations to the 0.5% rule", "", ""),
         ("  plain Polak-Ribiere", _span(results.plain_iterations, 2), "2 to 5"),
         ("  relayd cg", _span(results.cg_iterations, 2), ""),
@@ -43,9 +44,8 @@ def _by_epsilon(results: ImperfectResults) -> str:
         ("95th-percentile W, common rows", results.common_power_watts, 1),
     ):
         rows.append((title, *[""] * EPSILONS.size))
-        for (name, options), column in zip(DESIGNS.items(), values.T, strict=True):
-            label = f"  {name}, scaled" if options else f"  relayd {name}"
-            rows.append((label, *(_number(value, decimals) for value in column)))
+        for label, column in zip(DESIGNS, values.T, strict=True):
+            rows.append((f"  {label}", *(_number(value, decimals) for value in column)))
     return _align(rows)
 
 

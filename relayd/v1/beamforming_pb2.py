@@ -24,41 +24,43 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1brelayd/v1/beamforming.proto\x12\trelayd.v1\"!\n\x07\x43omplex\x12\n\n\x02re\x18\x01 \x01(\x01\x12\n\n\x02im\x18\x02 \x01(\x01\"\xf4\x01\n\x07Options\x12!\n\x06method\x18\x01 \x01(\x0e\x32\x11.relayd.v1.Method\x12\x17\n\niterations\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\x13\n\x0b\x62\x65st_effort\x18\x03 \x01(\x08\x12.\n\rrobust_method\x18\x04 \x01(\x0e\x32\x17.relayd.v1.RobustMethod\x12\x13\n\x0bignore_echo\x18\x05 \x01(\x08\x12.\n\rmatrix_format\x18\x06 \x01(\x0e\x32\x17.relayd.v1.SampleFormat\x12\x14\n\x0creturn_gains\x18\x07 \x01(\x08\x42\r\n\x0b_iterations\"\xfa\x01\n\x08Terminal\x12#\n\x07\x63hannel\x18\x01 \x03(\x0b\x32\x12.relayd.v1.Complex\x12\x1b\n\x0etx_power_watts\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0bnoise_watts\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x1b\n\x0esinr_target_db\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12\x11\n\tcsi_error\x18\x05 \x01(\x01\x12\x1a\n\rchannel_scale\x18\x06 \x01(\x01H\x03\x88\x01\x01\x42\x11\n\x0f_tx_power_wattsB\x0e\n\x0c_noise_wattsB\x11\n\x0f_sinr_target_dbB\x10\n\x0e_channel_scale\"\xeb\x01\n\x0cSolveRequest\x12&\n\tterminal1\x18\x01 \x01(\x0b\x32\x13.relayd.v1.Terminal\x12&\n\tterminal2\x18\x02 \x01(\x0b\x32\x13.relayd.v1.Terminal\x12\x1e\n\x11relay_noise_watts\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12#\n\x07options\x18\x04 \x01(\x0b\x32\x12.relayd.v1.Options\x12\x1c\n\x0fmax_power_watts\x18\x05 \x01(\x01H\x01\x88\x01\x01\x42\x14\n\x12_relay_noise_wattsB\x12\n\x10_max_power_watts\"\x90\x02\n\rSolveResponse\x12!\n\x06status\x18\x01 \x01(\x0e\x32\x11.relayd.v1.Status\x12\"\n\x06matrix\x18\x02 \x03(\x0b\x32\x12.relayd.v1.Complex\x12\x13\n\x0bpower_watts\x18\x03 \x01(\x01\x12\x0e\n\x06gap_db\x18\x04 \x01(\x01\x12\x10\n\x08sinr1_db\x18\x05 \x01(\x01\x12\x10\n\x08sinr2_db\x18\x06 \x01(\x01\x12\x0e\n\x06\x64\x65tail\x18\x07 \x01(\t\x12\x19\n\x0cmatrix_scale\x18\x08 \x01(\x01H\x00\x88\x01\x01\x12!\n\x05gains\x18\t \x03(\x0b\x32\x12.relayd.v1.Complex\x12\x10\n\x08revision\x18\n \x01(\rB\x0f\n\r_matrix_scale\"\x8e\x01\n\x0cSlotTerminal\x12\x0f\n\x07\x63hannel\x18\x01 \x01(\x0c\x12\x16\n\x0etx_power_watts\x18\x02 \x03(\x01\x12\x13\n\x0bnoise_watts\x18\x03 \x03(\x01\x12\x16\n\x0esinr_target_db\x18\x04 \x03(\x01\x12\x11\n\tcsi_error\x18\x05 \x03(\x01\x12\x15\n\rchannel_scale\x18\x06 \x03(\x01\"\xdc\x02\n\x10SolveSlotRequest\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12\x10\n\x08\x61ntennas\x18\x02 \x01(\r\x12\'\n\x06\x66ormat\x18\x03 \x01(\x0e\x32\x17.relayd.v1.SampleFormat\x12*\n\tterminal1\x18\x04 \x01(\x0b\x32\x17.relayd.v1.SlotTerminal\x12*\n\tterminal2\x18\x05 \x01(\x0b\x32\x17.relayd.v1.SlotTerminal\x12\x19\n\x11relay_noise_watts\x18\x06 \x03(\x01\x12\x0e\n\x06\x61\x63tive\x18\x07 \x01(\x0c\x12#\n\x07options\x18\x08 \x01(\x0b\x32\x12.relayd.v1.Options\x12\x17\n\x0fmax_power_watts\x18\t \x03(\x01\x12!\n\x14max_slot_power_watts\x18\n \x01(\x01H\x00\x88\x01\x01\x42\x17\n\x15_max_slot_power_watts\"\xd6\x01\n\x11SolveSlotResponse\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12\x0e\n\x06status\x18\x02 \x01(\x0c\x12\x10\n\x08matrices\x18\x03 \x01(\x0c\x12\x13\n\x0bpower_watts\x18\x04 \x01(\x0c\x12\x0e\n\x06gap_db\x18\x05 \x01(\x0c\x12\x10\n\x08sinr1_db\x18\x06 \x01(\x0c\x12\x10\n\x08sinr2_db\x18\x07 \x01(\x0c\x12\r\n\x05\x65rror\x18\x08 \x01(\t\x12\x14\n\x0cmatrix_scale\x18\t \x01(\x0c\x12\r\n\x05gains\x18\n \x01(\x0c\x12\x10\n\x08revision\x18\x0b \x01(\r\"9\n\x0fOpenLaneRequest\x12\x10\n\x08max_rows\x18\x01 \x01(\r\x12\x14\n\x0cmax_antennas\x18\x02 \x01(\r\"\'\n\x10OpenLaneResponse\x12\x13\n\x0bsocket_path\x18\x01 \x01(\t*U\n\x06Method\x12\x16\n\x12METHOD_UNSPECIFIED\x10\x00\x12\r\n\tMETHOD_CG\x10\x01\x12\x10\n\x0cMETHOD_EXACT\x10\x02\x12\x12\n\x0eMETHOD_MRR_MRT\x10\x03*\xee\x01\n\x06Status\x12\x16\n\x12STATUS_UNSPECIFIED\x10\x00\x12\r\n\tSTATUS_OK\x10\x01\x12\x15\n\x11STATUS_INFEASIBLE\x10\x02\x12\x12\n\x0eSTATUS_INVALID\x10\x03\x12\x12\n\x0eSTATUS_SKIPPED\x10\x04\x12\x14\n\x10STATUS_IMPRECISE\x10\x05\x12\x17\n\x13STATUS_NO_GUARANTEE\x10\x06\x12\x1b\n\x17STATUS_OVER_POWER_LIMIT\x10\x07\x12\x1a\n\x16STATUS_OVER_SLOT_LIMIT\x10\x08\x12\x16\n\x12STATUS_BEST_EFFORT\x10\t*b\n\x0cRobustMethod\x12\x1d\n\x19ROBUST_METHOD_UNSPECIFIED\x10\x00\x12\x1a\n\x16ROBUST_METHOD_OPTIMIZE\x10\x01\x12\x17\n\x13ROBUST_METHOD_SCALE\x10\x02*\x8c\x01\n\x0cSampleFormat\x12\x1d\n\x19SAMPLE_FORMAT_UNSPECIFIED\x10\x00\x12\x16\n\x12SAMPLE_FORMAT_CF32\x10\x01\x12\x16\n\x12SAMPLE_FORMAT_CF64\x10\x02\x12\x16\n\x12SAMPLE_FORMAT_CI16\x10\x03\x12\x15\n\x11SAMPLE_FORMAT_Q15\x10\x04\x32\xab\x02\n\x12\x42\x65\x61mformingService\x12:\n\x05Solve\x12\x17.relayd.v1.SolveRequest\x1a\x18.relayd.v1.SolveResponse\x12\x46\n\tSolveSlot\x12\x1b.relayd.v1.SolveSlotRequest\x1a\x1c.relayd.v1.SolveSlotResponse\x12L\n\x0bStreamSlots\x12\x1b.relayd.v1.SolveSlotRequest\x1a\x1c.relayd.v1.SolveSlotResponse(\x01\x30\x01\x12\x43\n\x08OpenLane\x12\x1a.relayd.v1.OpenLaneRequest\x1a\x1b.relayd.v1.OpenLaneResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1brelayd/v1/beamforming.proto\x12\trelayd.v1\"!\n\x07\x43omplex\x12\n\n\x02re\x18\x01 \x01(\x01\x12\n\n\x02im\x18\x02 \x01(\x01\"\xa0\x02\n\x07Options\x12!\n\x06method\x18\x01 \x01(\x0e\x32\x11.relayd.v1.Method\x12\x17\n\niterations\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\x13\n\x0b\x62\x65st_effort\x18\x03 \x01(\x08\x12.\n\rrobust_method\x18\x04 \x01(\x0e\x32\x17.relayd.v1.RobustMethod\x12\x13\n\x0bignore_echo\x18\x05 \x01(\x08\x12.\n\rmatrix_format\x18\x06 \x01(\x0e\x32\x17.relayd.v1.SampleFormat\x12\x14\n\x0creturn_gains\x18\x07 \x01(\x08\x12*\n\x0bslot_policy\x18\x08 \x01(\x0e\x32\x15.relayd.v1.SlotPolicyB\r\n\x0b_iterations\"\xa0\x02\n\x08Terminal\x12#\n\x07\x63hannel\x18\x01 \x03(\x0b\x32\x12.relayd.v1.Complex\x12\x1b\n\x0etx_power_watts\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0bnoise_watts\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x1b\n\x0esinr_target_db\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12\x11\n\tcsi_error\x18\x05 \x01(\x01\x12\x1a\n\rchannel_scale\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12$\n\x08\x64ownlink\x18\x07 \x03(\x0b\x32\x12.relayd.v1.ComplexB\x11\n\x0f_tx_power_wattsB\x0e\n\x0c_noise_wattsB\x11\n\x0f_sinr_target_dbB\x10\n\x0e_channel_scale\"\xe2\x02\n\x0cSolveRequest\x12&\n\tterminal1\x18\x01 \x01(\x0b\x32\x13.relayd.v1.Terminal\x12&\n\tterminal2\x18\x02 \x01(\x0b\x32\x13.relayd.v1.Terminal\x12\x1e\n\x11relay_noise_watts\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12#\n\x07options\x18\x04 \x01(\x0b\x32\x12.relayd.v1.Options\x12\x1c\n\x0fmax_power_watts\x18\x05 \x01(\x01H\x01\x88\x01\x01\x12\x32\n\x16relay_noise_covariance\x18\x06 \x03(\x0b\x32\x12.relayd.v1.Complex\x12\x1f\n\x17max_antenna_power_watts\x18\x07 \x03(\x01\x12 \n\x18previous_latency_seconds\x18\x08 \x01(\x01\x42\x14\n\x12_relay_noise_wattsB\x12\n\x10_max_power_watts\"\xad\x02\n\rSolveResponse\x12!\n\x06status\x18\x01 \x01(\x0e\x32\x11.relayd.v1.Status\x12\"\n\x06matrix\x18\x02 \x03(\x0b\x32\x12.relayd.v1.Complex\x12\x13\n\x0bpower_watts\x18\x03 \x01(\x01\x12\x0e\n\x06gap_db\x18\x04 \x01(\x01\x12\x10\n\x08sinr1_db\x18\x05 \x01(\x01\x12\x10\n\x08sinr2_db\x18\x06 \x01(\x01\x12\x0e\n\x06\x64\x65tail\x18\x07 \x01(\t\x12\x19\n\x0cmatrix_scale\x18\x08 \x01(\x01H\x00\x88\x01\x01\x12!\n\x05gains\x18\t \x03(\x0b\x32\x12.relayd.v1.Complex\x12\x10\n\x08revision\x18\n \x01(\r\x12\x1b\n\x13\x61ntenna_power_watts\x18\x0b \x03(\x01\x42\x0f\n\r_matrix_scale\"\xa0\x01\n\x0cSlotTerminal\x12\x0f\n\x07\x63hannel\x18\x01 \x01(\x0c\x12\x16\n\x0etx_power_watts\x18\x02 \x03(\x01\x12\x13\n\x0bnoise_watts\x18\x03 \x03(\x01\x12\x16\n\x0esinr_target_db\x18\x04 \x03(\x01\x12\x11\n\tcsi_error\x18\x05 \x03(\x01\x12\x15\n\rchannel_scale\x18\x06 \x03(\x01\x12\x10\n\x08\x64ownlink\x18\x07 \x01(\x0c\"\xbf\x03\n\x10SolveSlotRequest\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12\x10\n\x08\x61ntennas\x18\x02 \x01(\r\x12\'\n\x06\x66ormat\x18\x03 \x01(\x0e\x32\x17.relayd.v1.SampleFormat\x12*\n\tterminal1\x18\x04 \x01(\x0b\x32\x17.relayd.v1.SlotTerminal\x12*\n\tterminal2\x18\x05 \x01(\x0b\x32\x17.relayd.v1.SlotTerminal\x12\x19\n\x11relay_noise_watts\x18\x06 \x03(\x01\x12\x0e\n\x06\x61\x63tive\x18\x07 \x01(\x0c\x12#\n\x07options\x18\x08 \x01(\x0b\x32\x12.relayd.v1.Options\x12\x17\n\x0fmax_power_watts\x18\t \x03(\x01\x12!\n\x14max_slot_power_watts\x18\n \x01(\x01H\x00\x88\x01\x01\x12\x1e\n\x16relay_noise_covariance\x18\x0b \x01(\x0c\x12\x1f\n\x17max_antenna_power_watts\x18\x0c \x03(\x01\x12 \n\x18previous_latency_seconds\x18\r \x01(\x01\x42\x17\n\x15_max_slot_power_watts\"\xf3\x01\n\x11SolveSlotResponse\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12\x0e\n\x06status\x18\x02 \x01(\x0c\x12\x10\n\x08matrices\x18\x03 \x01(\x0c\x12\x13\n\x0bpower_watts\x18\x04 \x01(\x0c\x12\x0e\n\x06gap_db\x18\x05 \x01(\x0c\x12\x10\n\x08sinr1_db\x18\x06 \x01(\x0c\x12\x10\n\x08sinr2_db\x18\x07 \x01(\x0c\x12\r\n\x05\x65rror\x18\x08 \x01(\t\x12\x14\n\x0cmatrix_scale\x18\t \x01(\x0c\x12\r\n\x05gains\x18\n \x01(\x0c\x12\x10\n\x08revision\x18\x0b \x01(\r\x12\x1b\n\x13\x61ntenna_power_watts\x18\x0c \x03(\x01\"9\n\x0fOpenLaneRequest\x12\x10\n\x08max_rows\x18\x01 \x01(\r\x12\x14\n\x0cmax_antennas\x18\x02 \x01(\r\"\'\n\x10OpenLaneResponse\x12\x13\n\x0bsocket_path\x18\x01 \x01(\t*U\n\x06Method\x12\x16\n\x12METHOD_UNSPECIFIED\x10\x00\x12\r\n\tMETHOD_CG\x10\x01\x12\x10\n\x0cMETHOD_EXACT\x10\x02\x12\x12\n\x0eMETHOD_MRR_MRT\x10\x03*\xee\x01\n\x06Status\x12\x16\n\x12STATUS_UNSPECIFIED\x10\x00\x12\r\n\tSTATUS_OK\x10\x01\x12\x15\n\x11STATUS_INFEASIBLE\x10\x02\x12\x12\n\x0eSTATUS_INVALID\x10\x03\x12\x12\n\x0eSTATUS_SKIPPED\x10\x04\x12\x14\n\x10STATUS_IMPRECISE\x10\x05\x12\x17\n\x13STATUS_NO_GUARANTEE\x10\x06\x12\x1b\n\x17STATUS_OVER_POWER_LIMIT\x10\x07\x12\x1a\n\x16STATUS_OVER_SLOT_LIMIT\x10\x08\x12\x16\n\x12STATUS_BEST_EFFORT\x10\t*\x7f\n\x0cRobustMethod\x12\x1d\n\x19ROBUST_METHOD_UNSPECIFIED\x10\x00\x12\x1a\n\x16ROBUST_METHOD_OPTIMIZE\x10\x01\x12\x17\n\x13ROBUST_METHOD_SCALE\x10\x02\x12\x1b\n\x17ROBUST_METHOD_FREE_SIGN\x10\x03*V\n\nSlotPolicy\x12\x1b\n\x17SLOT_POLICY_UNSPECIFIED\x10\x00\x12\x14\n\x10SLOT_POLICY_MUTE\x10\x01\x12\x15\n\x11SLOT_POLICY_SHARE\x10\x02*\x8c\x01\n\x0cSampleFormat\x12\x1d\n\x19SAMPLE_FORMAT_UNSPECIFIED\x10\x00\x12\x16\n\x12SAMPLE_FORMAT_CF32\x10\x01\x12\x16\n\x12SAMPLE_FORMAT_CF64\x10\x02\x12\x16\n\x12SAMPLE_FORMAT_CI16\x10\x03\x12\x15\n\x11SAMPLE_FORMAT_Q15\x10\x04\x32\xab\x02\n\x12\x42\x65\x61mformingService\x12:\n\x05Solve\x12\x17.relayd.v1.SolveRequest\x1a\x18.relayd.v1.SolveResponse\x12\x46\n\tSolveSlot\x12\x1b.relayd.v1.SolveSlotRequest\x1a\x1c.relayd.v1.SolveSlotResponse\x12L\n\x0bStreamSlots\x12\x1b.relayd.v1.SolveSlotRequest\x1a\x1c.relayd.v1.SolveSlotResponse(\x01\x30\x01\x12\x43\n\x08OpenLane\x12\x1a.relayd.v1.OpenLaneRequest\x1a\x1b.relayd.v1.OpenLaneResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'relayd.v1.beamforming_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_METHOD']._serialized_start=1903
-  _globals['_METHOD']._serialized_end=1988
-  _globals['_STATUS']._serialized_start=1991
-  _globals['_STATUS']._serialized_end=2229
-  _globals['_ROBUSTMETHOD']._serialized_start=2231
-  _globals['_ROBUSTMETHOD']._serialized_end=2329
-  _globals['_SAMPLEFORMAT']._serialized_start=2332
-  _globals['_SAMPLEFORMAT']._serialized_end=2472
+  _globals['_METHOD']._serialized_start=2279
+  _globals['_METHOD']._serialized_end=2364
+  _globals['_STATUS']._serialized_start=2367
+  _globals['_STATUS']._serialized_end=2605
+  _globals['_ROBUSTMETHOD']._serialized_start=2607
+  _globals['_ROBUSTMETHOD']._serialized_end=2734
+  _globals['_SLOTPOLICY']._serialized_start=2736
+  _globals['_SLOTPOLICY']._serialized_end=2822
+  _globals['_SAMPLEFORMAT']._serialized_start=2825
+  _globals['_SAMPLEFORMAT']._serialized_end=2965
   _globals['_COMPLEX']._serialized_start=42
   _globals['_COMPLEX']._serialized_end=75
   _globals['_OPTIONS']._serialized_start=78
-  _globals['_OPTIONS']._serialized_end=322
-  _globals['_TERMINAL']._serialized_start=325
-  _globals['_TERMINAL']._serialized_end=575
-  _globals['_SOLVEREQUEST']._serialized_start=578
-  _globals['_SOLVEREQUEST']._serialized_end=813
-  _globals['_SOLVERESPONSE']._serialized_start=816
-  _globals['_SOLVERESPONSE']._serialized_end=1088
-  _globals['_SLOTTERMINAL']._serialized_start=1091
-  _globals['_SLOTTERMINAL']._serialized_end=1233
-  _globals['_SOLVESLOTREQUEST']._serialized_start=1236
-  _globals['_SOLVESLOTREQUEST']._serialized_end=1584
-  _globals['_SOLVESLOTRESPONSE']._serialized_start=1587
-  _globals['_SOLVESLOTRESPONSE']._serialized_end=1801
-  _globals['_OPENLANEREQUEST']._serialized_start=1803
-  _globals['_OPENLANEREQUEST']._serialized_end=1860
-  _globals['_OPENLANERESPONSE']._serialized_start=1862
-  _globals['_OPENLANERESPONSE']._serialized_end=1901
-  _globals['_BEAMFORMINGSERVICE']._serialized_start=2475
-  _globals['_BEAMFORMINGSERVICE']._serialized_end=2774
+  _globals['_OPTIONS']._serialized_end=366
+  _globals['_TERMINAL']._serialized_start=369
+  _globals['_TERMINAL']._serialized_end=657
+  _globals['_SOLVEREQUEST']._serialized_start=660
+  _globals['_SOLVEREQUEST']._serialized_end=1014
+  _globals['_SOLVERESPONSE']._serialized_start=1017
+  _globals['_SOLVERESPONSE']._serialized_end=1318
+  _globals['_SLOTTERMINAL']._serialized_start=1321
+  _globals['_SLOTTERMINAL']._serialized_end=1481
+  _globals['_SOLVESLOTREQUEST']._serialized_start=1484
+  _globals['_SOLVESLOTREQUEST']._serialized_end=1931
+  _globals['_SOLVESLOTRESPONSE']._serialized_start=1934
+  _globals['_SOLVESLOTRESPONSE']._serialized_end=2177
+  _globals['_OPENLANEREQUEST']._serialized_start=2179
+  _globals['_OPENLANEREQUEST']._serialized_end=2236
+  _globals['_OPENLANERESPONSE']._serialized_start=2238
+  _globals['_OPENLANERESPONSE']._serialized_end=2277
+  _globals['_BEAMFORMINGSERVICE']._serialized_start=2968
+  _globals['_BEAMFORMINGSERVICE']._serialized_end=3267
 # @@protoc_insertion_point(module_scope)

@@ -28,8 +28,9 @@ if _version_not_supported:
 class BeamformingServiceStub:
     """Least-power beamforming for a two-way amplify-and-forward relay.
 
-    The relay receives y = h1*x1 + h2*x2 + noise and sends A*y. Terminal i receives transpose(h_i)*A*y + noise.
-    Nothing is conjugated. Any consistent unit of power may stand in for watts.
+    The relay receives y = h1*x1 + h2*x2 + noise and sends A*y. Terminal i receives transpose(g_i)*A*y + noise,
+    where its downlink g_i is h_i unless it is given. Nothing is conjugated.
+    Any consistent unit of power may stand in for watts.
     """
 
     def __init__(self, channel):
@@ -63,8 +64,9 @@ class BeamformingServiceStub:
 class BeamformingServiceServicer:
     """Least-power beamforming for a two-way amplify-and-forward relay.
 
-    The relay receives y = h1*x1 + h2*x2 + noise and sends A*y. Terminal i receives transpose(h_i)*A*y + noise.
-    Nothing is conjugated. Any consistent unit of power may stand in for watts.
+    The relay receives y = h1*x1 + h2*x2 + noise and sends A*y. Terminal i receives transpose(g_i)*A*y + noise,
+    where its downlink g_i is h_i unless it is given. Nothing is conjugated.
+    Any consistent unit of power may stand in for watts.
     """
 
     def Solve(self, request, context):
@@ -129,8 +131,9 @@ def add_BeamformingServiceServicer_to_server(servicer, server):
 class BeamformingService:
     """Least-power beamforming for a two-way amplify-and-forward relay.
 
-    The relay receives y = h1*x1 + h2*x2 + noise and sends A*y. Terminal i receives transpose(h_i)*A*y + noise.
-    Nothing is conjugated. Any consistent unit of power may stand in for watts.
+    The relay receives y = h1*x1 + h2*x2 + noise and sends A*y. Terminal i receives transpose(g_i)*A*y + noise,
+    where its downlink g_i is h_i unless it is given. Nothing is conjugated.
+    Any consistent unit of power may stand in for watts.
     """
 
     @staticmethod

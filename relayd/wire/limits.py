@@ -8,7 +8,7 @@ MAX_ROWS = 65536
 MAX_REQUEST_BYTES = 16 * MIB
 MAX_RESPONSE_BYTES = 32 * MIB
 # A decoded Complex is many times its size on the wire, so Solve has a limit of its own.
-MAX_PAIR_REQUEST_BYTES = 64 * 1024
+MAX_PAIR_REQUEST_BYTES = 128 * 1024
 # A larger response is made only if the daemon has the memory to spare.
 LARGE_RESPONSE_BYTES = MIB
 

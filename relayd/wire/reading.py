@@ -34,7 +34,10 @@ def with_detail(data: bytes, response: bytes) -> bytes:
     request = pb.SolveRequest.FromString(data)
     answer: Any = pb.SolveResponse.FromString(response)
     first, second = _terminal(request.terminal1), _terminal(request.terminal2)
-    detail = explain(first, second, request.relay_noise_watts, answer)
+    covariance = (
+        _complex(request.relay_noise_covariance) if request.relay_noise_covariance else None
+    )
+    detail = explain(first, second, request.relay_noise_watts, answer, covariance)
     return response + pb.SolveResponse(detail=detail).SerializeToString()
 
 
@@ -42,5 +45,9 @@ def _terminal(message: pb.Terminal) -> Terminal:
     given: Any = {"csi_error": 0.0} | {field.name: value for field, value in message.ListFields()}
     for name, value in given.items():
         if not isinstance(value, float):
-            given[name] = np.array([complex(gain.re, gain.im) for gain in value])
+            given[name] = _complex(value)
     return Terminal(**given)
+
+
+def _complex(samples: Any) -> Any:
+    return np.array([complex(sample.re, sample.im) for sample in samples])

@@ -7,7 +7,7 @@ from google.protobuf.message import DecodeError
 
 from relayd import Status, Terminal, codec
 from relayd.model.arguments import make_slot
-from relayd.model.slot import Policy, to_solution
+from relayd.model.slot import MAX_ANTENNA_POWER, Policy, to_solution
 from relayd.model.tally import new_tally
 from relayd.solver import solve_slot
 from relayd.v1 import beamforming_pb2 as pb
@@ -98,6 +98,8 @@ def solution_of(request, policy):
     own.pop("previous_latency_seconds", None)
     own = {"relay_noise_watts": None} | own | _options(request.options)
     slot, shape = make_slot(*(Terminal(**values) for values in terminals), **own)
+    if policy.max_antenna_power_watts < np.inf and not slot.gives(MAX_ANTENNA_POWER):
+        slot = slot.with_antenna_power()
     return to_solution(solve_slot(slot, policy.packed()), shape)
 
 
@@ -136,7 +138,7 @@ def _compare_slot(request, response, expected):
             assert list(data) == list(array)
         elif array.dtype == float:
             single = np.finfo(np.float32)
-            wanted = np.minimum(array, single.max) if name == "power_watts" else array
+            wanted = np.where(array == np.inf, array, np.minimum(array, single.max))
             np.testing.assert_allclose(np.frombuffer(data, "<f4"), wanted, 2**-23, single.tiny)
         else:
             assert data == array.tobytes()

@@ -22,7 +22,12 @@ from tests.support.scenarios import paper_scenario
 # Every value differs, so that none can be mistaken for another.
 FIRST = {"tx_power_watts": 200, "noise_watts": 3, "sinr_target_db": 0}
 SECOND = {"tx_power_watts": 50, "noise_watts": 6, "sinr_target_db": 7}
-POLICIES = (NO_POLICY, Policy(3, 2, 9.0), Policy(max_slot_power_watts=100.0))
+POLICIES = (
+    NO_POLICY,
+    Policy(3, 2, 9.0),
+    Policy(max_slot_power_watts=100.0),
+    Policy(max_antenna_power_watts=20.0, slot_policy=2),
+)
 OPTIONS = (
     {},
     {"method": pb.METHOD_MRR_MRT, "return_gains": True},
@@ -30,6 +35,7 @@ OPTIONS = (
     {"method": pb.METHOD_EXACT, "iterations": 64, "matrix_format": pb.SAMPLE_FORMAT_CF64},
     {"robust_method": pb.ROBUST_METHOD_SCALE, "matrix_format": pb.SAMPLE_FORMAT_CF32},
     {"robust_method": pb.ROBUST_METHOD_OPTIMIZE, "ignore_echo": True},
+    {"robust_method": pb.ROBUST_METHOD_FREE_SIGN, "slot_policy": pb.SLOT_POLICY_SHARE},
 )
 
 
@@ -51,6 +57,7 @@ def slot_with_everything(rows):
     samples = np.random.default_rng(0).integers(-999, 999, (2, rows, 2, 2), "<i2")
     first, second = (
         {"channel": h.tobytes(), "csi_error": [error], "channel_scale": [scale] * rows}
+        | {"downlink": h[..., ::-1].tobytes()}
         for h, error, scale in zip(samples, (0.01, 0.02), (0.002, 0.003), strict=True)
     )
     return plain_slot(
@@ -63,12 +70,24 @@ def slot_with_everything(rows):
         options={"best_effort": True, "matrix_format": pb.SAMPLE_FORMAT_Q15, "return_gains": True},
         max_power_watts=np.linspace(4, 5, rows),
         max_slot_power_watts=60,
+        relay_noise_watts=[],
+        relay_noise_covariance=np.array([[2, 1j], [-1j, 3]]).tobytes(),
+        max_antenna_power_watts=[20, 30],
+        previous_latency_seconds=0.001,
     )
 
 
 SAMPLES = {
     SLOT: slot_with_everything(2),
-    PAIR: plain_pair(2, {"csi_error": 0.01}, options=OPTIONS[3], max_power_watts=50),
+    PAIR: plain_pair(
+        2,
+        {"csi_error": 0.01, "downlink": [{"re": 1}, {"im": 2}]},
+        options=OPTIONS[3],
+        max_power_watts=50,
+        relay_noise_watts=None,
+        relay_noise_covariance=[{"re": 2}, {}, {}, {"re": 3}],
+        max_antenna_power_watts=[9],
+    ),
 }
 each_message = pytest.mark.parametrize("message", [SLOT, PAIR])
 

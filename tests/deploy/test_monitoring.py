@@ -48,6 +48,7 @@ def send_every_kind_of_row(solve):
         solve(first, second, noise, max_power_watts=1.0),
         solve(first, second, noise, max_power_watts=1.0, best_effort=True),
         solve(first, second, noise, max_slot_power_watts=100.0),
+        solve(first, second, noise, max_antenna_power_watts=25.0, slot_policy="share"),
         solve(replace(first, noise_watts=1e100), second, noise),
     ]
     return np.concatenate([solution.status for solution in solutions])
@@ -141,6 +142,29 @@ def test_the_panels_show_what_was_sent(site):
     latency = draw(site, "Request time against the deadline", site.busy)
     assert latency["B"].keys() == {"SolveSlot p99", "StreamSlots p99", "Lane p99"}
     assert latency["D"] == {"deadline": 1e-6}
+
+
+def test_the_panels_lead_with_what_the_controller_saw(site):
+    assert draw(site, "Late at the controller", site.busy)["A"] == pytest.approx({site.busy: 1})
+    seen = draw(site, "Latency at the controller", site.busy)["A"]["p50"]
+    assert seen > draw(site, "Solver time", site.busy)["A"]["p50"]
+    assert (
+        0.99
+        < draw(site, "Hottest antenna against its limit", site.busy)["A"][f"{site.busy} mean"]
+        <= 1
+    )
+
+
+def test_the_panels_fall_back_for_a_controller_that_reports_nothing(tmp_path):
+    with spawn_daemon("--slot-deadline-seconds", 1e-6) as silent, open_stub(silent.address) as stub:
+        target = silent.metrics_url.split("/")[2]
+        with run_prometheus(tmp_path, "prometheus.yml", [{"targets": [target]}]) as prometheus:
+            wait_for_scrapes(prometheus, [target], 1)
+            stub.SolveSlot(slot_request())
+            wait_for_scrapes(prometheus, [target], 2)
+            site = Site(prometheus, target, "", np.empty(0))
+            assert draw(site, "Late", target)["A"] == {"Late": 1}
+            assert draw(site, "Latency at the controller", target)["A"]["p50"] > 0
 
 
 @pytest.mark.parametrize("alert", ALERTS)

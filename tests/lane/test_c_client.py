@@ -3,16 +3,18 @@
 import re
 import subprocess
 
+import numpy as np
 import pytest
 from numba import njit
 
+import relayd
 from relayd import Status
 from relayd.lane import exchange, layout, loop
 from relayd.model import fields
 from relayd.model.fields import ENTRIES, FIELDS
 from relayd.server.process.spawn import spawn_daemon
 from tests.support.commands import run_relayd
-from tests.support.daemon import PATIENCE
+from tests.support.daemon import PATIENCE, metric_changes
 from tests.support.needs import ROOT, need_tool
 
 EXAMPLE = ROOT / "examples" / "lane" / "controller.c"
@@ -76,14 +78,18 @@ def test_the_header_follows_the_table_of_fields(tmp_path):
     words |= {"refusal": layout.REFUSAL, "asleep": layout.ASLEEP, "revision": 88, "extras": 520}
     facts = {f"RELAYD_{status.name}": status.value for status in Status}
     facts["sizeof(relayd_lane_control)"] = layout.BUFFERS_START
-    flags = {"active": "HAS_ACTIVE", "robust_method": "ROBUST"}
+    facts["RELAYD_RELAY_NOISE_COVARIANCE"] = fields.field_named(
+        "relay_noise_covariance"
+    ).lane.column
     for entry in ENTRIES:
-        place, flag = entry.lane, "RELAYD_FLAG_" + flags.get(entry.name, c_name(entry.name)[7:])
+        place, prefix = entry.lane, "HAS_" if entry.kind < fields.SLOT_VALUE else ""
+        flag = f"RELAYD_FLAG_{prefix}{c_name(entry.name)[7:]}".removesuffix("_METHOD")
         if place.buffer in ("row_values", "figures"):
             facts[c_name(entry.name)] = place.column
         if place.word:
             member = f"values[{place.column}]" if place.buffer else entry.name
-            words["slot." + {"format": "channel_format"}.get(member, member)] = place.word
+            part = "slot." if place.word < 272 else ""
+            words[part + {"format": "channel_format"}.get(member, member)] = place.word
         if place.flag:
             facts[flag] = place.flag
         if place.extra >= 0:
@@ -167,3 +173,52 @@ def test_errors_name_their_cause(tmp_path, directory):
         "the daemon has closed the lane",
     ]
     assert process.returncode == 0
+
+
+REAL_RADIO = """
+int main(int argc, char **argv) {
+    static const float h[4][4] = {{2, 0, 0, 1}, {1, 1, -2, 0}, {0, 2, 1, 0}, {1, 0, 1, 3}};
+    static const double covariance[8] = {2, 0, 0, 1, 0, -1, 3, 0}, limits[2] = {0.5, 9};
+    relayd_lane lane;
+    if (relayd_lane_open(&lane, argv[argc - 1])) return 1;
+    lane.slot->rows = 1;
+    lane.slot->antennas = 2;
+    for (int i = 0; i < 10; i += 5) {
+        lane.slot->values[RELAYD_TX_POWER1_WATTS + i] = 10;
+        lane.slot->values[RELAYD_NOISE1_WATTS + i] = 3;
+        lane.slot->values[RELAYD_SINR_TARGET1_DB + i] = 3;
+    }
+    memcpy(lane.channel1, h[0], sizeof h[0]);
+    memcpy(lane.channel2, h[1], sizeof h[0]);
+    memcpy(lane.downlink1, h[2], sizeof h[0]);
+    memcpy(lane.downlink2, h[3], sizeof h[0]);
+    memcpy(lane.relay_noise_covariance, covariance, sizeof covariance);
+    memcpy(lane.max_antenna_power_watts, limits, sizeof limits);
+    lane.slot->flags = RELAYD_FLAG_HAS_DOWNLINK1 | RELAYD_FLAG_HAS_DOWNLINK2 |
+        RELAYD_FLAG_HAS_RELAY_NOISE_COVARIANCE | RELAYD_FLAG_HAS_MAX_ANTENNA_POWER_WATTS |
+        RELAYD_FLAG_SLOT_POLICY_SHARE;
+    for (int slot = 0; slot < 3; slot++) {
+        if (slot == 2) lane.slot->flags &= ~RELAYD_FLAG_HAS_MAX_ANTENNA_POWER_WATTS;
+        relayd_lane_submit(&lane);
+        const int error = relayd_lane_wait(&lane, 60);
+        if (error) return puts(relayd_lane_strerror(error)) < 0;
+        printf("%.17g %.17g\\n", lane.figures[RELAYD_POWER_WATTS][0], lane.antenna_power_watts[0]);
+    }
+    relayd_lane_close(&lane);
+}
+"""
+
+
+@pytest.mark.usefixtures("client")
+def test_a_real_radio_and_its_latency(tmp_path, lane_daemon):
+    with metric_changes(lane_daemon) as rose:
+        lines = np.loadtxt(output(build(tmp_path, REAL_RADIO), offer(lane_daemon)).splitlines())
+    h = np.array([[2, 1j], [1 + 1j, -2], [2j, 1], [1, 1 + 3j]], np.complex64)
+    terminals = [relayd.Terminal(h[i], 10, 3, 3, downlink=h[2 + i]) for i in (0, 1)]
+    noise = {"relay_noise_covariance": [[2, 1j], [-1j, 3]], "slot_policy": "share"}
+    free = relayd.solve(*terminals, **noise)
+    limited = relayd.solve(*terminals, **noise, max_antenna_power_watts=[0.5, 9])
+    assert limited.power_watts != free.power_watts
+    expected = [limited.power_watts, limited.antenna_power_watts[0]]
+    np.testing.assert_array_equal(lines, [expected, expected, [free.power_watts, np.nan]])
+    assert rose["relayd_controller_latency_seconds_count"] == 2

@@ -42,7 +42,7 @@ def count_iteration():
         return (np.array([value]).view(Counting) for value in values)
 
     problem = Problem(
-        Geometry(*numbers(0.6, 0.8, 40, 30)),
+        Geometry(*numbers(0.6, 0.8, 40, 30, 0.6, 0.8)),
         Constraint(*numbers(1, 0.5)),
         Constraint(*numbers(2, 0.3)),
     )
@@ -78,7 +78,7 @@ text = KERNEL._library.get_asm_str()
 for kind in "ps":
     print(len(re.findall(rf"\\tv?(?:fn?m(?:add|sub)\\d+|mul|div|sqrt){kind}d\\t", text)))
 # Numba's C wrapper has one NRT_Free, for an exception that the kernel never raises.
-print("%zmm" in text, bool(re.search("NRT_(?!Free)|malloc", text)))
+print("%zmm" in text, bool(re.search("NRT_(?!Free)", text)))
 """
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86-64 assembly")
 

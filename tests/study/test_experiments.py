@@ -5,6 +5,7 @@ from scipy.optimize import minimize, minimize_scalar
 import relayd
 from relayd.study import imperfect, perfect
 from relayd.study.channels import rayleigh
+from relayd.study.matched import matched_filter_watts
 from relayd.study.plain import Landscape, landscape, polak_ribiere
 from tests.support import physics
 
@@ -33,6 +34,22 @@ def test_the_origin_is_matched_receive_and_zero_forcing_transmit():
         single = perfect.paper_scenario(h, 1.5, 1.2)
         assert physics.sinrs_db(matrix, *single) == pytest.approx([10, 10])
         assert physics.power_watts(matrix, *single) == pytest.approx(start[row])
+
+
+def test_the_matched_filter_has_the_best_ratio_on_the_full_matrix():
+    watts = matched_filter_watts(SCENARIO)
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 4001)[:, None, None]
+    for row in range(10):
+        h = CHANNELS[:, row]
+        beam = np.outer(h[1], h[0]).conj()
+        matrices = np.cos(angles) * beam + np.sin(angles) * beam.T
+        single = perfect.paper_scenario(h, 1.5, 1.2)
+        # 1/SINR is linear in 1/size², so two sizes give the one that meets the target.
+        small, large = (10 ** (-physics.sinrs_db(k * matrices, *single) / 10) for k in (1, 1e9))
+        size = np.where(large < 0.1, (small - large) / (0.1 - large), np.inf).max(axis=0)
+        assert watts[row] == pytest.approx(
+            np.min(size * physics.power_watts(matrices, *single)), 2e-3
+        )
 
 
 def test_plain_descent_ends_at_the_optimum():

@@ -38,7 +38,7 @@ def plane_coordinates(h):
     return np.abs(triangle[:, 0]), np.abs(triangle[:, 1])
 
 
-def robust_program(h, power, noise, target, relay_noise, error, echo=True):
+def robust_program(h, power, noise, target, relay_noise, error, echo=True, sign=1):
     """Least power under the triangle-inequality bound of docs/models.md, over a real 2x2."""
     g = plane_coordinates(h)
     a, norm = cp.Variable((2, 2)), cp.Variable()
@@ -48,7 +48,7 @@ def robust_program(h, power, noise, target, relay_noise, error, echo=True):
     for i, k in ((0, 1), (1, 0)):
         cost += power[i] * cp.sum_squares(a @ g[i])
         heard, leaked, echoed = cp.Variable(), cp.Variable(), cp.Variable()
-        signal = g[i] @ a @ g[k] - error[i] * cp.norm(a @ g[k]) - error[k] * heard
+        signal = sign**i * g[i] @ a @ g[k] - error[i] * cp.norm(a @ g[k]) - error[k] * heard
         signal -= error[i] * error[k] * norm
         interference = cp.hstack(
             [echo * np.sqrt(power[i]) * echoed, np.sqrt(relay_noise) * leaked, np.sqrt(noise[i])]
@@ -76,3 +76,24 @@ def row_of(scenario, row):
         [10 ** (at(t.sinr_target_db) / 10) for t in terminals],
         at(relay_noise),
     )
+
+
+def least_slot_power(scenario, antenna_limits=()):
+    """The relaxation over each row's vec(A)·vec(A)ᴴ, with downlinks and a covariance for each."""
+    *terminals, covariances = scenario
+    eye, loads, constraints = np.eye(covariances.shape[-1]), 0, []
+    for row, covariance in enumerate(covariances):
+        h, power, noise, target, _ = row_of((*terminals, 0), row)
+        x = cp.Variable((eye.size, eye.size), hermitian=True)
+
+        def through(weights, received, x=x):
+            return cp.real(cp.trace(np.kron(np.outer(weights.conj(), weights), received.T) @ x))
+
+        signals = [p * np.outer(each, each.conj()) for p, each in zip(power, h, strict=True)]
+        loads += cp.hstack([through(antenna, covariance + sum(signals)) for antenna in eye])
+        constraints.append(x >> 0)
+        for i, k in ((0, 1), (1, 0)):
+            excess = through(terminals[i].downlink[row], signals[k] / target[i] - covariance)
+            constraints.append(excess >= noise[i])
+    constraints += [loads[m] <= limit for m, limit in enumerate(antenna_limits) if limit < np.inf]
+    return solved(cp.Problem(cp.Minimize(cp.sum(loads)), constraints), solver="SCS", eps=1e-8)

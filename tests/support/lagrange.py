@@ -5,9 +5,12 @@ least power under θ·C1 + (1 − θ)·C2 alone is one over a generalised eigenv
 these is the optimum. This shares no code and no formula with the solver.
 """
 
-import numpy as np
+from dataclasses import replace
 
-from .physics import channel_of, energy
+import numpy as np
+from scipy.optimize import minimize
+
+from .physics import channel_of, downlink_of, energy, whitened
 
 _GOLDEN = (np.sqrt(np.longdouble(5)) - 1) / 2
 
@@ -33,17 +36,17 @@ def _top_eigenvalue(matrices):
     return np.einsum("ni,nij,nj->n", vector, matrices, vector) / energy(vector)
 
 
-def least_power(terminal1, terminal2, relay_noise):
+def least_power(*scenario):
     """Meaningful only for feasible rows."""
-    terminals = (terminal1, terminal2)
-    g = _plane(*map(channel_of, terminals))
+    *terminals, relay_noise = whitened(*scenario)
+    h, g = _plane(*map(channel_of, terminals)), _plane(*map(downlink_of, terminals))
 
     def column(value):
         return np.broadcast_to(np.asarray(value, np.longdouble), len(g[0]))[:, None, None]
 
     eye = np.broadcast_to(np.eye(2), (len(g[0]), 2, 2))
     m = column(relay_noise) * eye
-    for terminal, vector in zip(terminals, g, strict=True):
+    for terminal, vector in zip(terminals, h, strict=True):
         m = m + column(terminal.tx_power_watts) * _outer(vector, vector)
     # W·m·Wᵀ = I, by Cholesky.
     whiten, slope = np.zeros_like(m), m[:, 0, 1] / m[:, 0, 0]
@@ -52,7 +55,7 @@ def least_power(terminal1, terminal2, relay_noise):
     whiten[:, 1, 0] = -slope * whiten[:, 1, 1]
     forms = []
     for i, k in ((0, 1), (1, 0)):
-        partner = np.einsum("nij,nj->ni", whiten, g[k])
+        partner = np.einsum("nij,nj->ni", whiten, h[k])
         gain = column(terminals[k].tx_power_watts) / 10 ** (
             column(terminals[i].sinr_target_db) / 10
         )
@@ -79,3 +82,30 @@ def least_power(terminal1, terminal2, relay_noise):
         best = np.minimum(best, trial)
     with np.errstate(divide="ignore"):  # an infeasible row may give zero
         return (1 / best).astype(float)
+
+
+def _weighted(scenario, weights):
+    """The least of Σ weight·power over a slot's antennas."""
+    *terminals, relay_noise = scenario
+    cheaper = (replace(t, downlink=downlink_of(t) / np.sqrt(weights)) for t in terminals)
+    return least_power(*cheaper, relay_noise).sum()
+
+
+def _highest(bound, antennas):
+    options = {"ftol": 1e-7, "eps": 1e-6}
+    search = minimize(
+        lambda x: -bound(np.exp(x)), np.ones(antennas), bounds=[(0, 12)] * antennas, options=options
+    )
+    return -search.fun
+
+
+def least_peak(*scenario):
+    """A lower bound, which is tight, on the power of a slot's hottest antenna."""
+    antennas = channel_of(scenario[0]).shape[-1]
+    return np.exp(_highest(lambda w: np.log(_weighted(scenario, w) / w.sum()), antennas))
+
+
+def least_total(terminal1, terminal2, relay_noise, limit):
+    """The same for a slot's power, with no antenna above `limit`."""
+    scenario, antennas = (terminal1, terminal2, relay_noise), channel_of(terminal1).shape[-1]
+    return limit * _highest(lambda w: _weighted(scenario, w) / limit - np.sum(w - 1), antennas)

@@ -16,7 +16,7 @@ from relayd.server.config.addresses import Address, TcpAddress
 from relayd.wire import DEFAULT_ADDRESS
 from relayd.wire.certificates import TlsFiles
 
-_METHODS = field_named("method").choices
+_METHODS, _SLOT_POLICIES = field_named("method").choices, field_named("slot_policy").choices
 
 
 def setting(default: object, parse: Callable[[object], object], metavar: str, text: str) -> Any:
@@ -63,8 +63,14 @@ class Settings:
     max_slot_power_watts: float = setting(
         NO_LIMIT, parsers.watts, "WATTS", "a limit on a slot's sum, which no request can raise"
     )
+    max_antenna_power_watts: float = setting(
+        NO_LIMIT, parsers.watts, "WATTS", "the same limit on each antenna's sum over a slot"
+    )
+    slot_policy: str = setting(
+        "mute", parsers.choice(*_SLOT_POLICIES), "NAME", "mute or share, unless a request chooses"
+    )
     slot_deadline_seconds: float = setting(
-        0.0005, parsers.seconds, "SECONDS", "a request that takes longer counts as a deadline miss"
+        0.0005, parsers.seconds, "SECONDS", "an answer that takes longer counts as late"
     )
     max_streams: int = setting(
         256, parsers.integer(1, 4096), "COUNT", "the most streams that may be open at once"
@@ -107,8 +113,15 @@ class Settings:
 
     @property
     def policy(self) -> Policy:
-        method = _METHODS[self.method].number
-        return Policy(method, self.iterations, self.max_power_watts, self.max_slot_power_watts)
+        return Policy(
+            _METHODS[self.method].number,
+            self.iterations,
+            self.max_power_watts,
+            self.max_slot_power_watts,
+            self.max_antenna_power_watts,
+            _SLOT_POLICIES[self.slot_policy].number,
+            self.slot_deadline_seconds,
+        )
 
     @property
     def tls_files(self) -> TlsFiles | None:

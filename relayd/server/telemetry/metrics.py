@@ -19,6 +19,7 @@ from relayd.model import Status
 from relayd.model.tally import (
     DURATION_BOUNDS_SECONDS,
     GAP_BOUNDS_DB,
+    LOAD_BOUNDS,
     MARGIN_BOUNDS_DB,
     POWER_BOUNDS_WATTS,
 )
@@ -32,6 +33,16 @@ _TALLIED = {
         "relayd_solve_duration_seconds",
         DURATION_BOUNDS_SECONDS,
         "Time in the solver for each request.",
+    ),
+    "controller_seconds": (
+        "relayd_controller_latency_seconds",
+        DURATION_BOUNDS_SECONDS,
+        "The time from request to answer, as controllers measured and reported it.",
+    ),
+    "antenna_load": (
+        "relayd_hottest_antenna_ratio",
+        LOAD_BOUNDS,
+        "For each slot with an antenna limit, the hottest antenna's power over its limit.",
     ),
     "power_watts": (
         "relayd_transmit_power_watts",
@@ -104,6 +115,12 @@ class MetricsPage:
             "Rows by status.",
             [("_total", {"status": status.name.lower()}) for status in Status],
         )
+        yield _family(
+            "relayd_controller_late",
+            "counter",
+            "Reported latencies that were longer than the slot deadline.",
+            [("_total", {})],
+        )
         for name, bounds, text in _TALLIED.values():
             yield _family(name, "histogram", text, _histogram_series(bounds, {}))
         for gauge in self._gauges:
@@ -118,6 +135,7 @@ class MetricsPage:
         for counts in requests:
             values += _histogram_values(counts.durations, counts.seconds)
         values += tallies["rows"].sum(axis=0).tolist()[Status.OK :]
+        values.append(sum(tallies["controller_late"].tolist()))
         for field in _TALLIED:
             buckets, sums = tallies[field]["counts"], tallies[field]["sum"]
             values += _histogram_values(buckets.sum(axis=0).tolist(), sum(sums.tolist()))

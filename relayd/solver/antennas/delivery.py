@@ -1,26 +1,52 @@
 """Make the targets and the limit hold for the matrix as it is rounded, not only as planned."""
 
+import math
 from typing import NamedTuple
 
 from relayd.jit.llvm import compiled, inlined
-from relayd.jit.vectors import Lanes, Mask, any_lane, full, minimum, sqrt, where
+from relayd.jit.vectors import (
+    Lanes,
+    Mask,
+    any_lane,
+    full,
+    maximum,
+    minimum,
+    nearest_float32,
+    sqrt,
+    where,
+)
 from relayd.model import Q15_ONE
-from relayd.solver.antennas.expansion import Canvas, measure
+from relayd.solver.antennas.expansion import FACTORISING, Canvas, Gains, Measurement, render
 from relayd.solver.antennas.reduction import Basis
 from relayd.solver.inputs import CF32, CF64, Q15
 from relayd.solver.plane.algebra import (
     Matrix,
     Vector,
     add_outer,
+    add_scaled,
+    dot,
     inner,
     scale,
     scale_matrix,
     spectral_norm,
     transpose_times,
 )
-from relayd.solver.plane.guarantee import Exposure, exposures, guaranteed_sinr
-from relayd.solver.plane.optimum import Plan
-from relayd.solver.plane.problem import Link, Problem, directions, exact_sinrs, reflect
+from relayd.solver.plane.guarantee import (
+    Doubt,
+    exposures,
+    is_doubted,
+    relayed_interference,
+    signal_power,
+    worst_amplitudes,
+)
+from relayd.solver.plane.problem import (
+    Link,
+    downlinks,
+    exact_sinrs,
+    problem_for,
+    uplinks,
+    with_targets_times,
+)
 
 # Bounds on ‖ΔA‖_F / ‖A‖_F: from the kernel's own arithmetic, and from rounding to complex64.
 _ARITHMETIC = 2e-15
@@ -32,13 +58,14 @@ _FLOAT32_RANGE, _FLOAT64_RANGE = 1e60, 1e300
 # Covers the rounding of a measured power, and of a sum of them.
 POWER_GUARD = 1 + 1e-9
 # A matrix made to fit a limit stays this far inside, so that its power does in float32 too.
-INSIDE_LIMIT = 1 - 2e-7
-_ATTEMPTS = 10
+_INSIDE_LIMIT = 1 - 2e-7
+# Raising a Q15 row's scale mends its SINRs with no new rounding. It may cost this: 0.002 dB.
+_MOST_TRIM = 1.0005
+_ATTEMPTS = 12
 _ESCALATION = 3.0
 
 
 class Outcome(NamedTuple):
-    alpha: Matrix
     power: Lanes
     sinr1: Lanes
     sinr2: Lanes
@@ -51,115 +78,169 @@ class Context(NamedTuple):
     canvas: Canvas
     basis: Basis
     link: Link
-    ignore_echo: bool
+    doubt: Doubt
+
+
+class Order(NamedTuple):
+    """What to deliver."""
+
+    alpha: Matrix
+    factor: Lanes  # of the targets
+    budget: Lanes  # infinite, unless the row is to spend it
+
+
+class Delivery(NamedTuple):
+    outcome: Outcome
+    holds: Mask
+    gains: Gains  # these, like `canvas.loads`, are as they were before the trim
+    trim: Lanes
 
 
 @inlined
-def rounding(canvas: Canvas) -> float:
+def rounding(matrix_format: int, antennas: int) -> float:
     """A bound on ‖ΔA‖_F / ‖A‖_F."""
-    if canvas.matrix_format == Q15:
+    if matrix_format == Q15:
         # Each of 2M² components moves by half a step at most, and a step is peak/32767.
-        return 0.708 * canvas.antennas / Q15_ONE
-    return _FLOAT32 if canvas.matrix_format == CF32 else _ARITHMETIC
+        return 0.708 * antennas / Q15_ONE
+    return _FLOAT32 if matrix_format == CF32 else _ARITHMETIC
 
 
 @inlined
-def _tolerance(canvas: Canvas) -> float:
-    if canvas.matrix_format == Q15:
-        return 0.0
-    return _FLOAT32_TOLERANCE if canvas.matrix_format == CF32 else _FLOAT64_TOLERANCE
+def _rounding(context: Context) -> float:
+    return rounding(context.canvas.matrix_format, context.canvas.scratch.antennas)
 
 
 @inlined
-def exposures_to_rounding(context: Context) -> tuple[Exposure, Exposure]:
-    """A guarantee that survives rounding. ‖A‖_F is at most √2·‖A‖₂ for a matrix of rank two."""
-    slip = 1.5 * (rounding(context.canvas) + 2.0 * _ARITHMETIC)
-    return exposures(context.link, context.ignore_echo, full(slip))
+def _floor(matrix_format: int) -> float:
+    """The share of its target that an OK row must reach."""
+    if matrix_format == Q15:
+        return 1.0
+    return 1.0 - (_FLOAT32_TOLERANCE if matrix_format == CF32 else _FLOAT64_TOLERANCE)
 
 
 @inlined
-def predict(context: Context, plan: Plan) -> tuple[Outcome, Lanes, Mask]:
+def slip_of(context: Context) -> Lanes:
+    """What a guarantee allows for rounding. ‖A‖_F is at most √2·‖A‖₂ for a rank of two."""
+    slip = 1.5 * (_rounding(context) + 2.0 * _ARITHMETIC)
+    return where(is_doubted(context.doubt), slip, full(0.0))
+
+
+@inlined
+def predict(context: Context, alpha: Matrix, power: Lanes) -> tuple[Outcome, Lanes, Mask]:
     """The figures before rounding, the share by which it can move them, and where that is safe.
 
     Rounding moves a signal μ_i, and the noise beside it, by at most δ = ρ·‖α‖_F. So it moves the
     power by at most 2δ/μ of itself, and an SINR by twice that.
     """
-    canvas, link, alpha = context.canvas, context.link, plan.alpha
+    (canvas, basis, link, _), geometry = context, context.link.geometry
     sinr1, sinr2 = exact_sinrs(link, alpha)
-    signal1 = reflect(link.geometry, alpha.top).x
-    signal2 = transpose_times(alpha, directions(link.geometry)[1]).x
+    signal1 = dot(alpha.top, uplinks(geometry)[1])
+    signal2 = transpose_times(alpha, downlinks(geometry)[1]).x
     size = inner(alpha, alpha)
-    drift = 2.0 * rounding(canvas) * sqrt(size) / minimum(abs(signal1), abs(signal2))
-    floor = 1.0 - _tolerance(canvas)
-    size *= context.basis.unit * context.basis.unit
+    drift = 2.0 * _rounding(context) * sqrt(size) / minimum(abs(signal1), abs(signal2))
+    drift = (drift + FACTORISING * basis.swell) * basis.swell
+    floor = _floor(canvas.matrix_format)
+    size *= (basis.unit * basis.up.reach) * (basis.unit * basis.up.reach)
     widest = _FLOAT64_RANGE if canvas.matrix_format == CF64 else _FLOAT32_RANGE
     safe = (size < widest) & (size > 1.0 / widest) & (1.0 - 2.0 * drift > floor)
     safe = safe & (sinr1 * (1.0 - 2.0 * drift) >= floor * link.demand1.target)
     safe = safe & (sinr2 * (1.0 - 2.0 * drift) >= floor * link.demand2.target)
-    return Outcome(alpha, plan.power, sinr1, sinr2, full(0.0)), drift, safe
+    return Outcome(power, sinr1, sinr2, full(0.0)), drift, safe
 
 
-@compiled
-def _delivered(context: Context, alpha: Matrix) -> Outcome:
-    canvas, basis, link, ignore_echo = context
-    response1, response2, energy, _, q15_scale = measure(canvas, basis, alpha)
-    norm = spectral_norm(alpha) + rounding(canvas) * sqrt(inner(alpha, alpha))
-    exposure1, exposure2 = exposures(link, ignore_echo, full(0.5 * _ARITHMETIC))
-    relayed1, relayed2 = response2.sent, response1.sent
-    return Outcome(
-        alpha,
-        energy
-        + link.geometry.snr1 * relayed1 * relayed1
-        + link.geometry.snr2 * relayed2 * relayed2,
-        guaranteed_sinr(exposure1, response1, norm),
-        guaranteed_sinr(exposure2, response2, norm),
-        q15_scale,
+@inlined
+def _heard(
+    context: Context, alpha: Matrix, measured: Measurement, doubted: bool
+) -> tuple[Vector, Vector]:
+    """The power of the signal at each terminal, and of all else that the relay sends it."""
+    norm = sqrt(inner(alpha, alpha))
+    if doubted:
+        tight = spectral_norm(alpha) + _rounding(context) * context.basis.swell * norm
+        norm = where(is_doubted(context.doubt), tight, norm)
+    first, second = exposures(context.link, context.doubt, 0.5 * _ARITHMETIC * context.basis.swell)
+    worst1 = worst_amplitudes(first, measured.response1, norm)
+    worst2 = worst_amplitudes(second, measured.response2, norm)
+    return (
+        Vector(signal_power(first, worst1), signal_power(second, worst2)),
+        Vector(relayed_interference(first, worst1), relayed_interference(second, worst2)),
     )
 
 
 @inlined
-def _lift(problem: Problem, alpha: Matrix, lift1: Lanes, lift2: Lanes) -> Matrix:
+def _lift(link: Link, alpha: Matrix, lift1: Lanes, lift2: Lanes) -> Matrix:
     """Raise each signal μ_i, in a direction that spares the other terminal if it is sensitive."""
-    geometry = problem.geometry
-    c, s = geometry.cos, geometry.sin
-    growth1, growth2 = problem.constraint1.growth, problem.constraint2.growth
-    u1, u2 = directions(geometry)
+    geometry, (_, growth1), (_, growth2) = problem_for(link)
+    c, s, (u1, u2), (_, v2) = (
+        geometry.down_cos,
+        geometry.down_sin,
+        uplinks(geometry),
+        downlinks(geometry),
+    )
     towards1 = Vector(full(1.0), -c * s * growth2 / (1.0 + s * s * growth2))
-    towards2 = reflect(geometry, Vector(full(1.0), -c * s * growth1 / (1.0 + s * s * growth1)))
+    towards2 = add_scaled(v2, -c * s * growth1 / (1.0 + s * s * growth1), Vector(s, -c))
+    lift2 = where(transpose_times(alpha, v2).x < 0.0, -lift2, lift2)
     return add_outer(add_outer(alpha, scale(lift1, towards1), u2), scale(lift2, towards2), u1)
 
 
-@compiled
-def meet_targets(
-    context: Context, problem: Problem, alpha: Matrix, wanted: Mask
-) -> tuple[Outcome, Mask]:
-    """Measure the rounded matrix, and back off in growing steps where it falls short."""
-    floor = 1.0 - _tolerance(context.canvas)
-    need1, need2 = floor * context.link.demand1.target, floor * context.link.demand2.target
-    lift = 0.1 * rounding(context.canvas) * sqrt(inner(alpha, alpha))
-    outcome = _delivered(context, alpha)
-    for _ in range(_ATTEMPTS):
-        short1, short2 = wanted & (outcome.sinr1 < need1), wanted & (outcome.sinr2 < need2)
-        if not any_lane(short1 | short2):
+@inlined
+def _trimmed(scale: Lanes, wish: Lanes) -> Lanes:
+    """A float32 scale that changes the power by the factor `wish`, or by a little more."""
+    nudge = where(wish > 1.0, 1.0 + 1.3e-7, where(wish < 1.0, 1.0 - 1.3e-7, full(1.0)))
+    return nearest_float32(scale * sqrt(wish) * nudge)
+
+
+@inlined
+def deliver(context: Context, order: Order, served: Mask, delicate: Mask) -> Delivery:
+    """Write the served rows' matrices. Mend the delicate ones in growing steps, while they fail.
+
+    A row that spends its budget protects a faint signal from rounding first, and then shrinks.
+    """
+    canvas, basis, link, doubt = context
+    aim, doubted = with_targets_times(link, order.factor), any_lane(is_doubted(doubt))
+    floor, noise1, noise2 = _floor(canvas.matrix_format), link.demand1.noise, link.demand2.noise
+    need1, need2 = floor * aim.demand1.target, floor * aim.demand2.target
+    alpha, spends, budget = order.alpha, order.budget < math.inf, order.budget * _INSIDE_LIMIT
+    lifting, step, caution = delicate, 0.1 * _rounding(context), full(1e-7)
+    for attempt in range(2 * _ATTEMPTS + 1):
+        measured = render(canvas, basis, link.geometry, alpha, served, doubted, doubt.reciprocal)
+        signal, relayed = _heard(context, alpha, measured, doubted)
+        spare1, spare2 = signal.x - need1 * relayed.x, signal.y - need2 * relayed.y
+        short1, short2 = spare1 < need1 * noise1, spare2 < need2 * noise2
+        wish = maximum(need1 * noise1 / maximum(spare1, 0.0), need2 * noise2 / maximum(spare2, 0.0))
+        q15_scale, trim, room = measured.q15_scale, full(1.0), budget / measured.power
+        if canvas.matrix_format == Q15:
+            mends = (wish > 1.0) & (wish < _MOST_TRIM) & ~spends
+            q15_scale = _trimmed(q15_scale, where(mends, wish, minimum(room, 1.0)))
+            trim, short1, short2 = q15_scale / measured.q15_scale, short1 & ~mends, short2 & ~mends
+        gain = trim * trim
+        short = lifting & (short1 | short2)
+        over = delicate & ~short & (measured.power * gain > budget)
+        if attempt == 2 * _ATTEMPTS or not any_lane(short | over):
             break
-        lifts = where(short1, lift, full(0.0)), where(short2, lift, full(0.0))
-        trial = _delivered(context, _lift(problem, outcome.alpha, lifts[0], lifts[1]))
-        outcome = where(short1 | short2, trial, outcome)
-        lift *= _ESCALATION
-    return outcome, (outcome.sinr1 >= need1) & (outcome.sinr2 >= need2)
+
+        lift = step * sqrt(inner(alpha, alpha))
+        lifted = _lift(aim, alpha, where(short1, lift, full(0.0)), where(short2, lift, full(0.0)))
+        # Along one beam, what lifts one signal is noise to the other terminal.
+        one_beam = link.geometry.down_sin < 0.1 * link.geometry.sin
+        lifted = where(one_beam, scale_matrix(sqrt(minimum(wish, 1.1)) + step, alpha), lifted)
+        shrunk = scale_matrix(sqrt(room) * (1.0 - caution), alpha)
+        alpha = where(
+            over, shrunk, where(short, lifted if attempt < _ATTEMPTS else order.alpha, alpha)
+        )
+        lifting = lifting & ~over & (attempt < _ATTEMPTS)
+        step, caution = step * _ESCALATION, where(over, caution * _ESCALATION, caution)
+
+    sinr1, sinr2 = (
+        gain * signal.x / (gain * relayed.x + noise1),
+        gain * signal.y / (gain * relayed.y + noise2),
+    )
+    outcome = Outcome(measured.power * gain, sinr1, sinr2, q15_scale)
+    meets = (sinr1 >= need1) & (sinr2 >= need2)
+    fits = (outcome.power <= budget) & (sinr1 > 0.0) & (sinr2 > 0.0)
+    return Delivery(outcome, (spends & fits) | (~spends & meets), measured.gains, trim)
 
 
 @compiled
-def meet_budget(
-    context: Context, alpha: Matrix, budget: Lanes, wanted: Mask
-) -> tuple[Outcome, Mask]:
-    """Measure the rounded matrix, and shrink it where rounding took it over the budget."""
-    outcome, caution = _delivered(context, alpha), 1e-7
-    for _ in range(_ATTEMPTS):
-        over = wanted & (outcome.power > budget)
-        if not any_lane(over):
-            break
-        shrink = sqrt(budget / outcome.power) * (1.0 - caution)
-        outcome = where(over, _delivered(context, scale_matrix(shrink, outcome.alpha)), outcome)
-        caution *= _ESCALATION
-    return outcome, (outcome.power <= budget) & (outcome.sinr1 > 0.0) & (outcome.sinr2 > 0.0)
+def deliver_apart(context: Context, order: Order, served: Mask, delicate: Mask) -> Delivery:
+    """Out of line, for a caller with no constants to gain from."""
+    return deliver(context, order, served, delicate)

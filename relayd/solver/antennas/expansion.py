@@ -1,19 +1,17 @@
 """From α to the M×M matrix as it is delivered: its rounded entries, and what they really do.
 
-With p = conj(u1), and q the conjugate of the unit residual:
+With p and q the conjugates of a plane's two unit beams, φ the uplinks' phase and ψ the downlinks':
 
-    A = p·(α11·e^(−jφ)·p + α12·q)ᵀ + q·(α21·p + α22·e^(jφ)·q)ᵀ
+    A = (p', e^(jψ)·q')·α·(e^(−jφ)·p, q)ᵀ
 
-This phase makes h1ᵀA·h2 and h2ᵀA·h1 real and positive. Entries are built only from explicit
-multiply-adds, so that measuring a matrix and writing it give the same bits.
+So g1ᵀA·h2 is real and positive, and g2ᵀA·h1 has the phase ψ − φ. Entries are built only from
+explicit multiply-adds, so that they have the same bits whether or not they are measured.
 """
 
+import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from relayd.jit.llvm import compiled, inlined
-from relayd.jit.memory import store_tile
 from relayd.jit.vectors import (
     Lanes,
     Mask,
@@ -26,36 +24,48 @@ from relayd.jit.vectors import (
 )
 from relayd.model import Q15_ONE
 from relayd.model.slot import sample_bytes
-from relayd.solver.antennas.reduction import Antennas, Basis, Scratch
-from relayd.solver.inputs import CF32, CF64, Q15, Block
+from relayd.solver.antennas.reduction import Basis, energy_of
+from relayd.solver.antennas.scratch import Antennas, Scratch, store_samples
+from relayd.solver.antennas.whitening import noise_through
+from relayd.solver.inputs import CF32, Q15, Block
 from relayd.solver.plane.algebra import (
     Complex,
     Matrix,
     add_product,
     add_squared,
     add_stretched,
+    apply,
     complex_zero,
     conjugate,
+    dot,
     product,
     squared,
     stretch,
 )
 from relayd.solver.plane.guarantee import Response
+from relayd.solver.plane.problem import Geometry, metric
 
 # Makes the largest component 32767, with room for the scale's own rounding to float32.
 _Q15_HEADROOM = Q15_ONE / (Q15_ONE - 1)
+# Bounds what factorising R loses of xᴴRx, as a share of |x|² times R's trace.
+FACTORISING = 5e-16
 
 
 class Canvas(NamedTuple):
     """Where, and in what format, a block's matrices take shape."""
 
     scratch: Scratch
-    antennas: int
     matrix_format: int
+    matrices: int  # the slot's
+    block: Block
+    coloured: bool
+    lower: Antennas
+    trace: Lanes
+    loads: Any  # each antenna's power, in the reduced problem's units
 
 
 class Gains(NamedTuple):
-    """u_iᵀA·u_k, in units of α."""
+    """v_iᵀα·u_k, with its phase."""
 
     echo1: Complex
     link1: Complex
@@ -66,148 +76,186 @@ class Gains(NamedTuple):
 class Measurement(NamedTuple):
     response1: Response
     response2: Response
-    energy: Lanes  # ‖A‖²_F
+    power: Lanes
     gains: Gains
     q15_scale: Lanes
 
 
 @inlined
-def _factorise(canvas: Canvas, basis: Basis, alpha: Matrix) -> None:
-    scratch = canvas.scratch
-    per_p, per_q = basis.unit * basis.inverse1, basis.unit * basis.inverse_residual
-    pp = stretch(alpha.top.x * per_p * basis.inverse1, conjugate(basis.phase))
-    qq = stretch(alpha.bottom.y * per_q * basis.inverse_residual, basis.phase)
-    pq, qp = alpha.top.y * per_q * basis.inverse1, alpha.bottom.x * per_q * basis.inverse1
-    for j in range(canvas.antennas):
-        p, q = conjugate(scratch.channel1[j]), conjugate(scratch.residual[j])
+def _factorise(scratch: Scratch, basis: Basis, alpha: Matrix) -> None:
+    up, down = basis.up, basis.down
+    per_top, per_bottom = basis.unit * down.inverse1, basis.unit * down.inverse_rest
+    pp = stretch(alpha.top.x * per_top * up.inverse1, conjugate(up.phase))
+    pq = alpha.top.y * per_top * up.inverse_rest
+    qp = stretch(
+        alpha.bottom.x * per_bottom * up.inverse1, product(down.phase, conjugate(up.phase))
+    )
+    qq = stretch(alpha.bottom.y * per_bottom * up.inverse_rest, down.phase)
+    for j in range(scratch.antennas):
+        p, q = conjugate(scratch.receive1[j]), conjugate(scratch.receive2[j])
         scratch.along[j] = add_stretched(product(pp, p), pq, q)
-        scratch.across[j] = add_stretched(product(qq, q), qp, p)
+        scratch.across[j] = add_product(product(qq, q), qp, p)
 
 
 @inlined
-def _entry(scratch: Scratch, p: Complex, q: Complex, j: int) -> Complex:
+def _entry(scratch: Scratch, i: int, j: int) -> Complex:
+    p, q = conjugate(scratch.send1[i]), conjugate(scratch.send2[i])
     return add_product(product(p, scratch.along[j]), q, scratch.across[j])
 
 
 @inlined
-def _row_weights(scratch: Scratch, i: int) -> tuple[Complex, Complex]:
-    return conjugate(scratch.channel1[i]), conjugate(scratch.residual[i])
+def _store_row(canvas: Canvas, i: int) -> None:
+    n, (start, size) = canvas.scratch.antennas, canvas.block
+    row_bytes = n * sample_bytes(canvas.matrix_format)
+    rows = (canvas.matrices + (start * n + i) * row_bytes, n * row_bytes, size)
+    store_samples(canvas.matrix_format, rows, n, canvas.scratch.row)
 
 
 @inlined
-def _q15_scale(canvas: Canvas) -> Lanes:
+def write_matrices(canvas: Canvas, basis: Basis, alpha: Matrix, served: Mask) -> None:
+    """In floating point. Rows that are not served get zeros, whatever they hold."""
+    scratch = canvas.scratch
+    _factorise(scratch, basis, alpha)
+    for i in range(scratch.antennas):
+        for j in range(scratch.antennas):
+            scratch.row[j] = where(served, _entry(scratch, i, j), complex_zero())
+        _store_row(canvas, i)
+
+
+@inlined
+def _q15_scale(scratch: Scratch) -> Lanes:
     peak = full(0.0)
-    for i in range(canvas.antennas):
-        p, q = _row_weights(canvas.scratch, i)
-        for j in range(canvas.antennas):
-            entry = _entry(canvas.scratch, p, q, j)
-            peak = maximum(maximum(peak, abs(entry.re)), abs(entry.im))
+    for i in range(scratch.antennas):
+        for j in range(scratch.antennas):
+            entry = _entry(scratch, i, j)
+            peak = maximum(peak, maximum(abs(entry.re), abs(entry.im)))
     scale = nearest_float32(peak * _Q15_HEADROOM)
     # A scale too small for float32 has lost digits, and would let the integers overflow.
-    return where(scale * (1.0 - 0.75 / Q15_ONE) < peak, np.nan, scale)
+    return where(scale * (1.0 - 0.75 / Q15_ONE) < peak, math.nan, scale)
 
 
 @inlined
-def _integers(entry: Complex, per_step: Lanes) -> Complex:
-    return Complex(nearest_integer(entry.re * per_step), nearest_integer(entry.im * per_step))
+def _rounded(entry: Complex, matrix_format: int, per_step: Lanes) -> Complex:
+    if matrix_format == Q15:
+        return Complex(nearest_integer(entry.re * per_step), nearest_integer(entry.im * per_step))
+    if matrix_format == CF32:
+        return Complex(nearest_float32(entry.re), nearest_float32(entry.im))
+    return entry
 
 
 @inlined
-def _total(left: Antennas, right: Antennas, n: int) -> Complex:
+def _total(left: Antennas, right: Antennas, n: int, factor: Lanes) -> Complex:
     total = complex_zero()
     for j in range(n):
         total = add_product(total, left[j], right[j])
-    return total
+    return stretch(factor, total)
 
 
 @inlined
-def _lengths(heard: Antennas, sent: Antennas, n: int, inverse: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """|Aᵀu|, |A·u| and |(A + Aᵀ)u|."""
-    of_heard, of_sent, of_sum = full(0.0), full(0.0), full(0.0)
-    for j in range(n):
-        of_heard, of_sent = add_squared(of_heard, heard[j]), add_squared(of_sent, sent[j])
-        of_sum = add_squared(of_sum, add_stretched(heard[j], full(1.0), sent[j]))
-    return sqrt(of_heard) * inverse, sqrt(of_sent) * inverse, sqrt(of_sum) * inverse
+def _noise(canvas: Canvas, weights: Antennas, energy: Lanes) -> Lanes:
+    """The relay's noise through `weights`, whose squared length is `energy`."""
+    if not canvas.coloured:
+        return energy
+    through = noise_through(canvas.lower, canvas.scratch.antennas, weights)
+    return through + FACTORISING * canvas.trace * energy
 
 
-@compiled
-def measure(canvas: Canvas, basis: Basis, alpha: Matrix) -> Measurement:
-    """Round every entry as `write_matrices` will, and apply the result to the channels."""
-    scratch, n = canvas.scratch, canvas.antennas
-    h1, h2 = scratch.channel1, scratch.channel2
-    _factorise(canvas, basis, alpha)
-    scale = _q15_scale(canvas) if canvas.matrix_format == Q15 else full(float(Q15_ONE))
-    per_step, step = Q15_ONE / scale, scale / (Q15_ONE * basis.unit)
-    energy = full(0.0)
+@inlined
+def _response(
+    canvas: Canvas,
+    vectors: tuple[Antennas, Antennas, Antennas],
+    factors: tuple[Lanes, Lanes, Lanes, Lanes],
+    gain: Complex,
+    doubted: bool,
+    reciprocal: Lanes,
+) -> Response:
+    """From Aᵀg_i, A·h_k and A·h_i, and what makes them `heard`, `sent`, `returned` and `noise`."""
+    (heard, sent, echoed), n, zero = vectors, canvas.scratch.antennas, full(0.0)
+    energy = energy_of(heard, n)
+    size, noise = sqrt(squared(gain)), sqrt(_noise(canvas, heard, energy)) * factors[3]
+    if not doubted:
+        return Response(size, zero, zero, noise, zero)
+    returned = zero
     for j in range(n):
-        scratch.heard1[j] = scratch.heard2[j] = complex_zero()
+        returned = add_squared(returned, add_stretched(echoed[j], reciprocal, heard[j]))
+    lengths = sqrt(energy_of(sent, n)) * factors[1], sqrt(energy) * factors[0]
+    return Response(size, lengths[0], lengths[1], noise, sqrt(returned) * factors[2])
+
+
+@inlined
+def render(
+    canvas: Canvas,
+    basis: Basis,
+    geometry: Geometry,
+    alpha: Matrix,
+    served: Mask,
+    doubted: bool,
+    reciprocal: Lanes,
+) -> Measurement:
+    """Write the matrices in any format, apply them to the channels, and fill `canvas.loads`."""
+    scratch, n, up, down = canvas.scratch, canvas.scratch.antennas, basis.up, basis.down
+    h1, h2, heard1, heard2 = scratch.channel1, scratch.channel2, scratch.heard1, scratch.heard2
+    _factorise(scratch, basis, alpha)
+    scale = _q15_scale(scratch) if canvas.matrix_format == Q15 else full(float(Q15_ONE))
+    per_step, step, power = Q15_ONE / scale, scale / (Q15_ONE * basis.unit), full(0.0)
+    for j in range(n):
+        heard1[j] = heard2[j] = complex_zero()
     for i in range(n):
-        p, q = _row_weights(scratch, i)
-        sent1 = sent2 = complex_zero()
         for j in range(n):
-            entry = _entry(scratch, p, q, j)
-            if canvas.matrix_format == CF32:
-                entry = Complex(nearest_float32(entry.re), nearest_float32(entry.im))
-            elif canvas.matrix_format == Q15:
-                entry = _integers(entry, per_step)
-            entry = stretch(step, entry)
+            entry = _rounded(_entry(scratch, i, j), canvas.matrix_format, per_step)
+            scratch.row[j] = where(served, entry, complex_zero())
+        _store_row(canvas, i)
+        sent1, sent2, energy = complex_zero(), complex_zero(), full(0.0)
+        for j in range(n):
+            entry = scratch.row[j] = stretch(step, scratch.row[j])
             energy = add_squared(energy, entry)
             sent1, sent2 = add_product(sent1, entry, h1[j]), add_product(sent2, entry, h2[j])
-            scratch.heard1[j] = add_product(scratch.heard1[j], entry, h1[i])
-            scratch.heard2[j] = add_product(scratch.heard2[j], entry, h2[i])
+            heard1[j] = add_product(heard1[j], entry, scratch.downlink1[i])
+            heard2[j] = add_product(heard2[j], entry, scratch.downlink2[i])
         scratch.sent1[i], scratch.sent2[i] = sent1, sent2
+        load = geometry.snr1 * squared(stretch(up.inverse1, sent1))
+        load += geometry.snr2 * squared(stretch(up.inverse2, sent2))
+        canvas.loads[i] = load + _noise(canvas, scratch.row, energy)
+        power += canvas.loads[i]
 
-    inverse1, inverse2 = basis.inverse1, basis.inverse2
     gains = Gains(
-        stretch(inverse1 * inverse1, _total(scratch.heard1, h1, n)),
-        stretch(inverse1 * inverse2, _total(scratch.heard1, h2, n)),
-        stretch(inverse1 * inverse2, _total(scratch.heard2, h1, n)),
-        stretch(inverse2 * inverse2, _total(scratch.heard2, h2, n)),
+        _total(heard1, h1, n, down.inverse1 * up.inverse1),
+        _total(heard1, h2, n, down.inverse1 * up.inverse2),
+        _total(heard2, h1, n, down.inverse2 * up.inverse1),
+        _total(heard2, h2, n, down.inverse2 * up.inverse2),
     )
-    heard1, relayed1, returned1 = _lengths(scratch.heard1, scratch.sent1, n, inverse1)
-    heard2, relayed2, returned2 = _lengths(scratch.heard2, scratch.sent2, n, inverse2)
+    per_in, per_out = (1.0 / up.reach, 1.0 / down.reach) if doubted else (up.reach, down.reach)
+    per_sent1, per_sent2 = up.inverse1 * per_out, up.inverse2 * per_out
+    first = (
+        (heard1, scratch.sent2, scratch.sent1),
+        (down.inverse1 * per_in, per_sent2, per_sent1, down.inverse1),
+    )
+    second = (
+        (heard2, scratch.sent1, scratch.sent2),
+        (down.inverse2 * per_in, per_sent1, per_sent2, down.inverse2),
+    )
     return Measurement(
-        Response(sqrt(squared(gains.link1)), relayed2, heard1, returned1),
-        Response(sqrt(squared(gains.link2)), relayed1, heard2, returned2),
-        energy,
+        _response(canvas, first[0], first[1], gains.link1, doubted, reciprocal),
+        _response(canvas, second[0], second[1], gains.link2, doubted, reciprocal),
+        power,
         gains,
         scale,
     )
 
 
-@inlined
-def store_row(dtype: Any, rows: tuple[int, int, int], n: int, row: Antennas) -> None:
-    for first in range(0, n - 3, 4):
-        store_tile(dtype, 4, rows, first, row)
-    for first in range(n - n % 4, n):
-        store_tile(dtype, 1, rows, first, row)
-
-
-@inlined
-def write_matrices(
-    canvas: Canvas,
-    basis: Basis,
-    alpha: Matrix,
-    q15_scale: Lanes,
-    served: Mask,
-    address: int,
-    block: Block,
-) -> None:
-    """Rows that are not served get zeros, whatever their α and their channels hold."""
-    scratch, n, matrix_format = canvas
-    _factorise(canvas, basis, alpha)
-    row_bytes = n * sample_bytes(matrix_format)
-    for i in range(n):
-        p, q = _row_weights(scratch, i)
-        for j in range(n):
-            scratch.row[j] = where(served, _entry(scratch, p, q, j), complex_zero())
-        rows = (address + (block.start * n + i) * row_bytes, n * row_bytes, block.size)
-        if matrix_format == CF32:
-            store_row(np.float32, rows, n, scratch.row)
-        elif matrix_format == CF64:
-            store_row(np.float64, rows, n, scratch.row)
-        else:
-            per_step = where(served, Q15_ONE / q15_scale, full(0.0))
-            for j in range(n):
-                scratch.row[j] = _integers(scratch.row[j], per_step)
-            store_row(np.int16, rows, n, scratch.row)
+@compiled
+def plan_loads(
+    scratch: Scratch, basis: Basis, geometry: Geometry, alpha: Matrix, loads: Any
+) -> Lanes:
+    """Fill `loads` with each antenna's power before rounding, and return their sum."""
+    down, m, power = basis.down, metric(geometry), full(0.0)
+    pushed = apply(m, alpha.top)
+    first = dot(alpha.top, pushed) * down.inverse1 * down.inverse1
+    second = dot(alpha.bottom, apply(m, alpha.bottom)) * down.inverse_rest * down.inverse_rest
+    both = stretch(2.0 * dot(alpha.bottom, pushed) * down.inverse1 * down.inverse_rest, down.phase)
+    for i in range(scratch.antennas):
+        p, q = scratch.send1[i], scratch.send2[i]
+        mixed = product(product(p, conjugate(q)), both).re
+        loads[i] = maximum(first * squared(p) + second * squared(q) + mixed, 0.0)
+        power += loads[i]
+    return power

@@ -1,11 +1,9 @@
-"""From M antennas and any units to the plane that the two channels span."""
+"""From M antennas and any units to the two planes that the uplinks and the downlinks span."""
 
+import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from relayd.jit.llvm import compiled, inlined
-from relayd.jit.memory import advance, load_tile
 from relayd.jit.vectors import (
     Lanes,
     Mask,
@@ -18,8 +16,10 @@ from relayd.jit.vectors import (
     sqrt,
     where,
 )
-from relayd.model.slot import MAX_ANTENNAS
-from relayd.solver.inputs import CF32, CF64, Block, Job, TerminalValues, Values
+from relayd.model.slot import sample_bytes
+from relayd.solver.antennas.scratch import Antennas, Scratch, has_two_planes, load_samples
+from relayd.solver.antennas.whitening import Colour, to_antennas, whiten
+from relayd.solver.inputs import CF64, Block, Job, Values
 from relayd.solver.plane.algebra import (
     Complex,
     add_product,
@@ -29,153 +29,219 @@ from relayd.solver.plane.algebra import (
     squared,
     stretch,
 )
+from relayd.solver.plane.guarantee import Error
 from relayd.solver.plane.problem import Demand, Geometry, Link
 
-# One Complex for each antenna, on the stack.
-Antennas = Any
-
-# Below this sine, what is left of h2 beside h1 is only rounding.
+# Below this sine, what is left of one channel beside the other is only rounding.
 _PARALLEL = 1e-15
 _MOST_OCTAVES = 1000.0
 
 
-class Scratch(NamedTuple):
-    channel1: Antennas  # h_i, times a power of two that keeps its squares in range
-    channel2: Antennas
-    residual: Antennas  # the part of channel2 at right angles to channel1
-    along: Antennas  # A = conj(channel1)·alongᵀ + conj(residual)·acrossᵀ
-    across: Antennas
-    row: Antennas  # one row of A
-    heard1: Antennas  # Aᵀh_i
-    heard2: Antennas
-    sent1: Antennas  # A·h_i
-    sent2: Antennas
+class FrontEnd(NamedTuple):
+    """How a block departs from the ideal radio."""
+
+    coloured: bool
+    lower: Antennas  # L, if the noise is coloured
+    colour: Colour
+    priced: bool
+    discounts: Any  # for each antenna, 1/√(its weight in the power)
+    pinned: Mask  # rows that ignore the prices
 
 
-SCRATCH_LENGTH = len(Scratch._fields) * MAX_ANTENNAS
+class Plane(NamedTuple):
+    """Two channels, as they are once the noise is white and every antenna's power costs 1."""
+
+    cos: Lanes
+    sin: Lanes
+    phase: Complex  # of the first's inner product with the second
+    inverse1: Lanes  # 1/length, as the scratch holds them
+    inverse2: Lanes
+    inverse_rest: Lanes  # the same for the second's part across the first; zero if parallel
+    norm1: Lanes  # length, in the caller's units
+    norm2: Lanes
+    reach: Lanes  # the longest that a unit vector of the plane is at the antennas
+    finite: Mask
 
 
 class Basis(NamedTuple):
     """What turns α back into A."""
 
-    inverse1: Lanes  # 1/|channel1|
-    inverse2: Lanes
-    inverse_residual: Lanes  # zero for parallel channels
-    phase: Complex  # e^(jφ), the phase of h1ᴴh2
-    norm1: Lanes  # |h_i|
-    norm2: Lanes
+    up: Plane
+    down: Plane
     unit: Lanes  # the power of two that α is counted in
     watts: Lanes  # the watts that the reduced problem's power is counted in
-
-
-@inlined
-def scratch_in(room: Antennas, antennas: int) -> Scratch:
-    n = antennas
-    return Scratch(
-        room,
-        advance(room, n),
-        advance(room, 2 * n),
-        advance(room, 3 * n),
-        advance(room, 4 * n),
-        advance(room, 5 * n),
-        advance(room, 6 * n),
-        advance(room, 7 * n),
-        advance(room, 8 * n),
-        advance(room, 9 * n),
-    )
-
-
-@inlined
-def _load(dtype: Any, address: int, row_bytes: int, block: Block, n: int, into: Antennas) -> None:
-    rows = (address + block.start * row_bytes, row_bytes, block.size)
-    for first in range(0, n - 3, 4):
-        load_tile(dtype, 4, rows, first, into)
-    for first in range(n - n % 4, n):
-        load_tile(dtype, 1, rows, first, into)
+    swell: Lanes  # how much larger rounding is beside the whitened matrix than beside A
 
 
 @compiled
-def _load_channel(sample_format: int, address: int, block: Block, n: int, into: Antennas) -> Lanes:
-    """Fill `into`, and return the factor that turns it back into the caller's samples."""
-    if sample_format == CF32:
-        _load(np.float32, address, 8 * n, block, n, into)
-        return full(1.0)
-    if sample_format != CF64:
-        _load(np.int16, address, 4 * n, block, n, into)
-        return full(1.0)
-    _load(np.float64, address, 16 * n, block, n, into)
+def _normalise(channel: Antennas, n: int) -> Lanes:
     peak = full(0.0)
     for j in range(n):
-        peak = maximum(maximum(peak, abs(into[j].re)), abs(into[j].im))
+        peak = maximum(maximum(peak, abs(channel[j].re)), abs(channel[j].im))
     octaves = maximum(minimum(exponent(peak), _MOST_OCTAVES), -_MOST_OCTAVES)
     for j in range(n):
-        into[j] = stretch(power_of_two(-octaves), into[j])
+        channel[j] = stretch(power_of_two(-octaves), channel[j])
     return power_of_two(octaves)
 
 
 @inlined
-def _split(scratch: Scratch, n: int) -> tuple[Lanes, Lanes, Lanes, Complex, Lanes]:
-    """Fill the residual. Return |h1|², 1/|h1|², |h2|², h1ᴴh2 and |residual|²."""
-    h1, h2, residual = scratch.channel1, scratch.channel2, scratch.residual
-    energy1, energy2, overlap = full(0.0), full(0.0), complex_zero()
-    for j in range(n):
-        energy1, energy2 = add_squared(energy1, h1[j]), add_squared(energy2, h2[j])
-        overlap = add_product(overlap, conjugate(h1[j]), h2[j])
-    inverse = 1.0 / energy1
-    # Projecting twice keeps the residual at right angles even when it is tiny.
-    share, left_over = stretch(-inverse, overlap), complex_zero()
-    for j in range(n):
-        residual[j] = add_product(h2[j], share, h1[j])
-        left_over = add_product(left_over, conjugate(h1[j]), residual[j])
-    share, residual_energy = stretch(-inverse, left_over), full(0.0)
-    for j in range(n):
-        residual[j] = add_product(residual[j], share, h1[j])
-        residual_energy = add_squared(residual_energy, residual[j])
-    return energy1, inverse, energy2, overlap, residual_energy
+def _load(job: Job, block: Block, address: int, into: Antennas) -> Lanes:
+    """Fill `into`, and return the factor that turns it back into the caller's samples."""
+    n, row_bytes = job.antennas, job.antennas * sample_bytes(job.channel_format)
+    rows = (address + block.start * row_bytes, row_bytes, block.size)
+    load_samples(job.channel_format, rows, n, into)
+    return _normalise(into, n) if job.channel_format == CF64 else full(1.0)
 
 
 @inlined
-def _levels(terminal: TerminalValues, norm: Lanes, per_relay_noise: Lanes) -> tuple[Lanes, Demand]:
-    """S_i and the demand, multiplied in an order that stays in range whatever the units."""
-    inverse = 1.0 / norm
-    snr = (terminal.tx_power_watts * norm) * (norm * per_relay_noise)
-    noise = (terminal.noise_watts * inverse) * (inverse * per_relay_noise)
-    return snr, Demand(terminal.target, noise, terminal.csi_error * inverse)
+def energy_of(vector: Antennas, n: int) -> Lanes:
+    energy = full(0.0)
+    for j in range(n):
+        energy = add_squared(energy, vector[j])
+    return energy
+
+
+@inlined
+def _plane(
+    first: Antennas, second: Antennas, rest: Antennas, n: int, scales: tuple[Lanes, Lanes]
+) -> Plane:
+    """Also fill `rest` with the part of `second` at right angles to `first`."""
+    energy1, energy2, overlap = full(0.0), full(0.0), complex_zero()
+    for j in range(n):
+        energy1, energy2 = add_squared(energy1, first[j]), add_squared(energy2, second[j])
+        overlap = add_product(overlap, conjugate(first[j]), second[j])
+    inverse = 1.0 / energy1
+    # Projecting twice keeps the rest at right angles even when it is tiny.
+    share, left_over = stretch(-inverse, overlap), complex_zero()
+    for j in range(n):
+        rest[j] = add_product(second[j], share, first[j])
+        left_over = add_product(left_over, conjugate(first[j]), rest[j])
+    share, rest_energy = stretch(-inverse, left_over), full(0.0)
+    for j in range(n):
+        rest[j] = add_product(rest[j], share, first[j])
+        rest_energy = add_squared(rest_energy, rest[j])
+
+    length1, length2, across = sqrt(energy1), sqrt(energy2), sqrt(rest_energy)
+    inverse1, inverse2 = length1 * inverse, 1.0 / length2
+    size = sqrt(squared(overlap))
+    parallel = across * inverse2 < _PARALLEL
+    return Plane(
+        where(parallel, 1.0, size * inverse1 * inverse2),
+        where(parallel, 0.0, across * inverse2),
+        where(size > 0.0, stretch(1.0 / size, overlap), Complex(full(1.0), full(0.0))),
+        inverse1,
+        inverse2,
+        where(parallel, 0.0, 1.0 / across),
+        length1 * scales[0],
+        length2 * scales[1],
+        full(1.0),
+        energy1 + energy2 < math.inf,
+    )
+
+
+@inlined
+def _with_reach(plane: Plane, first: Antennas, rest: Antennas, n: int) -> Plane:
+    """The reach is the root of the larger eigenvalue of the two beams' Gram matrix."""
+    cos, sin, phase, inverse1, inverse2, inverse_rest, norm1, norm2, _, finite = plane
+    overlap = complex_zero()
+    for j in range(n):
+        overlap = add_product(overlap, conjugate(first[j]), rest[j])
+    xx = 0.5 * energy_of(first, n) * inverse1 * inverse1
+    yy = 0.5 * energy_of(rest, n) * inverse_rest * inverse_rest
+    spread = add_squared((xx - yy) * (xx - yy), stretch(inverse1 * inverse_rest, overlap))
+    reach = sqrt(xx + yy + sqrt(spread))
+    return Plane(cos, sin, phase, inverse1, inverse2, inverse_rest, norm1, norm2, reach, finite)
+
+
+@compiled
+def _whitened_plane(lower: Antennas, scratch: Scratch, scales: tuple[Lanes, Lanes]) -> Plane:
+    n, first, rest = scratch.antennas, scratch.receive1, scratch.receive2
+    whiten(lower, n, scratch.channel1, first)
+    whiten(lower, n, scratch.channel2, scratch.row)
+    plane = _plane(first, scratch.row, rest, n, scales)
+    to_antennas(lower, n, first)
+    to_antennas(lower, n, rest)
+    return _with_reach(plane, first, rest, n)
+
+
+@compiled
+def _downlink_plane(front: FrontEnd, scratch: Scratch, scales: tuple[Lanes, Lanes]) -> Plane:
+    n, first, rest = scratch.antennas, scratch.send1, scratch.send2
+    for j in range(n):
+        discount = where(front.pinned, 1.0, full(front.discounts[j] if front.priced else 1.0))
+        first[j] = stretch(discount, scratch.downlink1[j])
+        scratch.row[j] = stretch(discount, scratch.downlink2[j])
+    plane = _plane(first, scratch.row, rest, n, scales)
+    if not front.priced:
+        return plane
+    for j in range(n):
+        discount = where(front.pinned, 1.0, full(front.discounts[j]))
+        first[j], rest[j] = stretch(discount, first[j]), stretch(discount, rest[j])
+    return _with_reach(plane, first, rest, n)
 
 
 @inlined
 def reduce_block(
-    job: Job, block: Block, values: Values, scratch: Scratch
-) -> tuple[Link, Basis, Mask]:
-    """The reduced problem, the way back from it, and which rows have finite channels."""
-    n, buffers = job.antennas, job.buffers
-    scale1 = _load_channel(job.channel_format, buffers.channel1, block, n, scratch.channel1)
-    scale2 = _load_channel(job.channel_format, buffers.channel2, block, n, scratch.channel2)
-    energy1, inverse_energy1, energy2, overlap, residual_energy = _split(scratch, n)
+    job: Job, block: Block, values: Values, front: FrontEnd, scratch: Scratch
+) -> tuple[Link, Basis]:
+    """The reduced problem, and the way back from it."""
+    buffers, first, second = job.buffers, values.terminal1, values.terminal2
+    scale1 = _load(job, block, buffers.channel1, scratch.channel1) * first.channel_scale
+    scale2 = _load(job, block, buffers.channel2, scratch.channel2) * second.channel_scale
+    if front.coloured:
+        up = _whitened_plane(front.lower, scratch, (scale1, scale2))
+        swell = maximum(up.reach * sqrt(front.colour.trace), 1.0)
+    else:
+        n, scales, swell = job.antennas, (scale1, scale2), full(1.0)
+        up = _plane(scratch.channel1, scratch.channel2, scratch.receive2, n, scales)
+    down = up
+    if has_two_planes(job, front.priced):
+        if buffers.downlink1:
+            scale1 = _load(job, block, buffers.downlink1, scratch.downlink1) * first.channel_scale
+        if buffers.downlink2:
+            scale2 = _load(job, block, buffers.downlink2, scratch.downlink2) * second.channel_scale
+        down = _downlink_plane(front, scratch, (scale1, scale2))
 
-    length1, length2, rest = sqrt(energy1), sqrt(energy2), sqrt(residual_energy)
-    inverse1, inverse2 = length1 * inverse_energy1, 1.0 / length2
-    size = sqrt(squared(overlap))
-    phase = where(size > 0.0, stretch(1.0 / size, overlap), Complex(full(1.0), full(0.0)))
-    parallel = rest * inverse2 < _PARALLEL
-    cos = where(parallel, 1.0, size * inverse1 * inverse2)
-    sin = where(parallel, 0.0, rest * inverse2)
-
-    norm1 = length1 * scale1 * values.terminal1.channel_scale
-    norm2 = length2 * scale2 * values.terminal2.channel_scale
-    per_relay_noise = 1.0 / values.relay_noise_watts
-    snr1, first = _levels(values.terminal1, norm1, per_relay_noise)
-    snr2, second = _levels(values.terminal2, norm2, per_relay_noise)
-
+    # The order of each product keeps it in range, whatever the units.
+    per_noise, per1, per2 = 1.0 / front.colour.watts, 1.0 / down.norm1, 1.0 / down.norm2
+    snr1 = (first.tx_power_watts * up.norm1) * (up.norm1 * per_noise)
+    snr2 = (second.tx_power_watts * up.norm2) * (up.norm2 * per_noise)
+    noise1 = (first.noise_watts * per1) * (per1 * per_noise)
+    noise2 = (second.noise_watts * per2) * (per2 * per_noise)
     # α grows as the root of the terminals' noise, so count it in a unit that brings that near 1.
-    octaves = nearest_integer(0.499 * exponent(maximum(first.noise, second.noise)))
+    octaves = nearest_integer(0.499 * exponent(maximum(noise1, noise2)))
     unit, shrink = power_of_two(octaves), power_of_two(-2.0 * octaves)
     link = Link(
-        Geometry(cos, sin, snr1, snr2),
-        Demand(first.target, first.noise * shrink, first.error),
-        Demand(second.target, second.noise * shrink, second.error),
+        Geometry(up.cos, up.sin, snr1, snr2, down.cos, down.sin),
+        Demand(first.target, noise1 * shrink),
+        Demand(second.target, noise2 * shrink),
     )
-    watts = values.relay_noise_watts * unit * unit
-    inverse_rest = where(parallel, 0.0, 1.0 / rest)
-    basis = Basis(inverse1, inverse2, inverse_rest, phase, norm1, norm2, unit, watts)
-    return link, basis, energy1 + energy2 < np.inf
+    return link, Basis(up, down, unit, front.colour.watts * unit * unit, swell)
+
+
+@inlined
+def errors_in_planes(values: Values, basis: Basis) -> tuple[Error, Error]:
+    """The most of each error that a matrix between the planes can feel, over its channel."""
+    up, down, first, second = basis.up, basis.down, values.terminal1, values.terminal2
+    return (
+        Error(first.csi_error * down.reach / down.norm1, first.csi_error * up.reach / up.norm1),
+        Error(second.csi_error * down.reach / down.norm2, second.csi_error * up.reach / up.norm2),
+    )
+
+
+@inlined
+def errors_at_antennas(
+    errors: tuple[Error, Error], basis: Basis, scratch: Scratch
+) -> tuple[Error, Error]:
+    """Each error over its channel's length, before any whitening or prices."""
+    (first, second), up, down, n = errors, basis.up, basis.down, scratch.antennas
+    return (
+        Error(
+            first.downlink / (down.reach * down.inverse1 * sqrt(energy_of(scratch.downlink1, n))),
+            first.uplink / (up.reach * up.inverse1 * sqrt(energy_of(scratch.channel1, n))),
+        ),
+        Error(
+            second.downlink / (down.reach * down.inverse2 * sqrt(energy_of(scratch.downlink2, n))),
+            second.uplink / (up.reach * up.inverse2 * sqrt(energy_of(scratch.channel2, n))),
+        ),
+    )

@@ -55,6 +55,17 @@ def apply(m: Symmetric, v: Vector) -> Vector:
 
 
 @inlined
+def add_symmetric(base: Symmetric, factor: Lanes, m: Symmetric) -> Symmetric:
+    return Symmetric(base.xx + factor * m.xx, base.xy + factor * m.xy, base.yy + factor * m.yy)
+
+
+@inlined
+def inverted(m: Symmetric) -> Symmetric:
+    inverse = 1.0 / (m.xx * m.yy - m.xy * m.xy)
+    return Symmetric(inverse * m.yy, -inverse * m.xy, inverse * m.xx)
+
+
+@inlined
 def solve_for(m: Symmetric, v: Vector) -> Vector:
     inverse = 1.0 / (m.xx * m.yy - m.xy * m.xy)
     return scale(inverse, Vector(m.yy * v.x - m.xy * v.y, m.xx * v.y - m.xy * v.x))
@@ -68,6 +79,11 @@ def times(a: Matrix, v: Vector) -> Vector:
 @inlined
 def transpose_times(a: Matrix, v: Vector) -> Vector:
     return add_scaled(scale(v.x, a.top), v.y, a.bottom)
+
+
+@inlined
+def zero_matrix() -> Matrix:
+    return Matrix(Vector(full(0.0), full(0.0)), Vector(full(0.0), full(0.0)))
 
 
 @inlined
@@ -136,6 +152,11 @@ def add_product(total: Complex, a: Complex, b: Complex) -> Complex:
         multiply_add(-a.im, b.im, multiply_add(a.re, b.re, total.re)),
         multiply_add(a.im, b.re, multiply_add(a.re, b.im, total.im)),
     )
+
+
+@inlined
+def subtract_product(total: Complex, a: Complex, b: Complex) -> Complex:
+    return add_product(total, Complex(-a.re, -a.im), b)
 
 
 @inlined

@@ -1,7 +1,7 @@
 """Preconditioned Polak-Ribière conjugate gradient on the paper's two variables (x, y).
 
     w1 = μ1·u2 + x·u2⊥,  μ1 = √(a1 + b1·x²)        w2 = μ2·u1 + y·u1⊥,  μ2 = √(a2 + b2·y²)
-    cost = s²·power = s²·|w1|²_m + |w2 − c·w1|²_m
+    cost = s'²·power = s'²·|w1|²_m + |w2 − c'·w1|²_m
 
 Every (x, y) meets both targets, so the cheapest point visited is always usable.
 """
@@ -20,7 +20,7 @@ _KEEP_CONJUGATE = 0.999
 class Point(NamedTuple):
     cost: Lanes
     first: Vector  # w1, which is α's first row
-    rest: Vector  # w2 − c·w1, which is s times its second row
+    rest: Vector  # w2 − c'·w1, which is s' times its second row
 
 
 class Frame(NamedTuple):
@@ -56,7 +56,7 @@ class State(NamedTuple):
 @inlined
 def _point(problem: Problem, position: Vector, signal: Vector) -> Point:
     geometry = problem.geometry
-    c, s, m = geometry.cos, geometry.sin, metric(geometry)
+    c, s, m = geometry.down_cos, geometry.down_sin, metric(geometry)
     first = reflect(geometry, Vector(signal.x, position.x))
     rest = add_scaled(Vector(signal.y, position.y), -c, first)
     return Point(s * s * dot(first, apply(m, first)) + dot(rest, apply(m, rest)), first, rest)
@@ -81,7 +81,7 @@ def frame_for(problem: Problem) -> Frame:
 @inlined
 def evaluate(problem: Problem, frame: Frame, position: Vector) -> Evaluation:
     geometry, (floor1, growth1), (floor2, growth2) = problem
-    c, s, (x, y) = geometry.cos, geometry.sin, position
+    c, s, (x, y) = geometry.down_cos, geometry.down_sin, position
     squared = Vector(floor1 + growth1 * x * x, floor2 + growth2 * y * y)
     signal = Vector(sqrt(squared.x), sqrt(squared.y))
     w1 = add_scaled(scale(x, frame.u2_normal), signal.x, frame.u2)
@@ -100,7 +100,7 @@ def _cheaper(incumbent: Visit, challenger: Visit) -> Visit:
 def iterate(problem: Problem, frame: Frame, state: State, is_first: bool) -> State:
     geometry, (floor1, growth1), (floor2, growth2) = problem
     here, squared, force1, force2 = evaluate(problem, frame, state.position)
-    c, (x, y), (signal1, signal2) = geometry.cos, here.position, here.signal
+    c, (x, y), (signal1, signal2) = geometry.down_cos, here.position, here.signal
 
     # How w1 and w2 move with x and y: μ' = b·x/μ. Dividing by μ² need not wait for the root.
     per1, per2 = 1.0 / squared.x, 1.0 / squared.y
@@ -159,6 +159,6 @@ def descend(problem: Problem, start: Vector, iterations: int) -> tuple[Point, La
         state = iterate(problem, frame, state, False)
     last = evaluate(problem, frame, state.position).visit
     best = _cheaper(_cheaper(evaluate(problem, frame, zero).visit, state.best), last)
-    s, m = problem.geometry.sin, metric(problem.geometry)
+    s, m = problem.geometry.down_sin, metric(problem.geometry)
     multiplier = state.tension.x * m.xx / (s * s * last.signal.x)
     return _point(problem, best.position, best.signal), multiplier

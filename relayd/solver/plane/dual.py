@@ -11,7 +11,7 @@ from relayd.jit.vectors import Lanes, full, maximum, minimum, sqrt, where
 from relayd.solver.plane.algebra import Symmetric
 from relayd.solver.plane.problem import Problem, metric, metric_determinant, mirrored
 
-# At λ1 = λ1⁰/s² the bound is 0/0. Stopping this far short costs less than 1e-6 dB.
+# At λ1 = λ1⁰/s'² the bound is 0/0. Stopping this far short costs less than 1e-6 dB.
 _SHORT_OF_POLE = 1 - 1e-7
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _SEARCH_STEPS = 72
@@ -56,18 +56,24 @@ def minimise_first_alone(problem: Problem) -> Minimum:
 def dual_at(problem: Problem, alone: Lanes, multiplier1: Lanes) -> DualPoint:
     """The best bound for a given λ1. `alone` is λ1⁰, from `minimise_first_alone`."""
     geometry, (floor1, growth1), (floor2, growth2) = problem
-    c, s, m, det_m = geometry.cos, geometry.sin, metric(geometry), metric_determinant(geometry)
+    c, s, m, det_m = (
+        geometry.down_cos,
+        geometry.down_sin,
+        metric(geometry),
+        metric_determinant(geometry),
+    )
 
     # λ1 times the two eigenvalues of m⁻¹Q1.
     up = minimum(multiplier1 / alone, _SHORT_OF_POLE / (s * s))
     multiplier1 = up * alone
     down = -multiplier1 * alone * (growth1 / det_m)
 
-    # Eliminating w1 leaves N = (κ·m − c²λ1·Q1)/Δ as the form of w2.
+    # Eliminating w1 leaves N = (κ·m − c'²λ1·Q1)/Δ as the form of w2.
     delta = where(s > c, (1.0 - up) + c * c * up, 1.0 - s * s * up) * (1.0 - s * s * down)
     kappa = delta + (c * s) * (c * s) * up * down
     pull = c * c * multiplier1
-    q1 = Symmetric(c * c - growth1 * s * s, c * s * (1.0 + growth1), s * s - growth1 * c * c)
+    x, y = geometry.cos, geometry.sin
+    q1 = Symmetric(x * x - growth1 * y * y, x * y * (1.0 + growth1), y * y - growth1 * x * x)
     form = Symmetric(
         kappa * m.xx - pull * q1.xx, kappa * m.xy - pull * q1.xy, kappa * m.yy - pull * q1.yy
     )
@@ -83,7 +89,7 @@ def dual_at(problem: Problem, alone: Lanes, multiplier1: Lanes) -> DualPoint:
 @inlined
 def maximise_dual(problem: Problem, alone: Lanes, feasible_power: Lanes) -> DualPoint:
     """Golden-section search for the best λ1. The bound is concave, so this always converges."""
-    s = problem.geometry.sin
+    s = problem.geometry.down_sin
     low = full(0.0)
     high = minimum(feasible_power / problem.constraint1.floor, alone / (s * s))
     best = dual_at(problem, alone, low)

@@ -1,39 +1,42 @@
-"""The reduced problem: a real 2x2 matrix α in the plane that the two channels span.
+"""The reduced problem: a real 2x2 matrix α, from the uplinks' plane to the downlinks'.
 
-In that plane the channels point along u1 = (1, 0) and u2 = (c, s). Terminal i is served by
-w_i = αᵀu_i, and k is the other terminal. docs/algorithm.md derives all of it.
+The uplinks point along u1 = (1, 0) and u2 = (c, s), and the downlinks along v1 = (1, 0) and
+v2 = (c', s'). Terminal i is served by w_i = αᵀv_i, and k is the other terminal.
+docs/algorithm.md derives all of it.
 """
 
 from typing import NamedTuple
 
 from relayd.jit.llvm import inlined
-from relayd.jit.vectors import Lanes, Mask, full
+from relayd.jit.vectors import Lanes, Mask, any_lane, full, sqrt
 from relayd.solver.plane.algebra import (
     Matrix,
     Symmetric,
     Vector,
     dot,
     inner,
+    scale_matrix,
     times,
     transpose_times,
 )
 
 
 class Geometry(NamedTuple):
-    """All that the power of a matrix depends on."""
+    """The two planes, and how loud the terminals are at the relay."""
 
     cos: Lanes  # c
     sin: Lanes  # s
     snr1: Lanes  # S_i = p_i |h_i|² / σ_R²
     snr2: Lanes
+    down_cos: Lanes  # c'
+    down_sin: Lanes  # s'
 
 
 class Demand(NamedTuple):
     """What one terminal asks for."""
 
     target: Lanes  # γ_i
-    noise: Lanes  # n_i = σ_i² / (|h_i|² σ_R²)
-    error: Lanes  # e_i = ε_i / |h_i|
+    noise: Lanes  # n_i = σ_i² / (|g_i|² σ_R²)
 
 
 class Link(NamedTuple):
@@ -74,7 +77,18 @@ def problem_for(link: Link) -> Problem:
 @inlined
 def is_feasible(link: Link) -> Mask:
     geometry, first, second = link
-    return (geometry.snr2 > first.target) & (geometry.snr1 > second.target)
+    c, s, snr1, snr2, _, down_sin = geometry
+    feasible, one_beam = (
+        (snr2 > first.target) & (snr1 > second.target),
+        (down_sin == 0.0) & (s > 0.0),
+    )
+    if not any_lane(one_beam):
+        return feasible
+    # Where the downlinks are parallel, one w must lie within arctan(1/√b_i) of each u_k.
+    problem = problem_for(link)
+    root1, root2 = sqrt(problem.constraint1.growth), sqrt(problem.constraint2.growth)
+    apart = s * (root1 * root2 - 1.0) >= c * (root1 + root2)
+    return feasible & ~(one_beam & apart)  # type: ignore[no-any-return]
 
 
 @inlined
@@ -82,15 +96,16 @@ def with_targets_times(link: Link, factor: Lanes) -> Link:
     geometry, first, second = link
     return Link(
         geometry,
-        Demand(first.target * factor, first.noise, first.error),
-        Demand(second.target * factor, second.noise, second.error),
+        Demand(first.target * factor, first.noise),
+        Demand(second.target * factor, second.noise),
     )
 
 
 @inlined
 def mirrored(geometry: Geometry) -> Geometry:
     """The same plane as terminal 2 sees it."""
-    return Geometry(geometry.cos, geometry.sin, geometry.snr2, geometry.snr1)
+    c, s, snr1, snr2, down_cos, down_sin = geometry
+    return Geometry(c, s, snr2, snr1, down_cos, down_sin)
 
 
 @inlined
@@ -99,9 +114,15 @@ def swapped(problem: Problem) -> Problem:
 
 
 @inlined
-def directions(geometry: Geometry) -> tuple[Vector, Vector]:
+def uplinks(geometry: Geometry) -> tuple[Vector, Vector]:
     """u1 and u2."""
     return Vector(full(1.0), full(0.0)), Vector(geometry.cos, geometry.sin)
+
+
+@inlined
+def downlinks(geometry: Geometry) -> tuple[Vector, Vector]:
+    """v1 and v2."""
+    return Vector(full(1.0), full(0.0)), Vector(geometry.down_cos, geometry.down_sin)
 
 
 @inlined
@@ -114,14 +135,14 @@ def reflect(geometry: Geometry, v: Vector) -> Vector:
 @inlined
 def metric(geometry: Geometry) -> Symmetric:
     """m = I + S1·u1u1ᵀ + S2·u2u2ᵀ."""
-    c, s, snr1, snr2 = geometry
+    c, s, snr1, snr2, _, _ = geometry
     return Symmetric(1.0 + snr1 + snr2 * c * c, snr2 * c * s, 1.0 + snr2 * s * s)
 
 
 @inlined
 def metric_determinant(geometry: Geometry) -> Lanes:
     """det m, as a sum that cannot cancel."""
-    _, s, snr1, snr2 = geometry
+    _, s, snr1, snr2, _, _ = geometry
     return 1.0 + snr1 + snr2 + (snr1 * s) * (snr2 * s)
 
 
@@ -137,10 +158,14 @@ def power_of(geometry: Geometry, alpha: Matrix) -> Lanes:
 @inlined
 def exact_sinrs(link: Link, alpha: Matrix) -> tuple[Lanes, Lanes]:
     geometry, first, second = link
-    _, u2 = directions(geometry)
-    w1, w2 = alpha.top, transpose_times(alpha, u2)
-    signal1, signal2 = dot(w1, u2), w2.x
+    w1, w2 = alpha.top, transpose_times(alpha, downlinks(geometry)[1])
+    signal1, signal2 = dot(w1, uplinks(geometry)[1]), w2.x
     return (
         geometry.snr2 * signal1 * signal1 / (dot(w1, w1) + first.noise),
         geometry.snr1 * signal2 * signal2 / (dot(w2, w2) + second.noise),
     )
+
+
+@inlined
+def at_power(geometry: Geometry, shape: Matrix, power: Lanes) -> Matrix:
+    return scale_matrix(sqrt(power / power_of(geometry, shape)), shape)

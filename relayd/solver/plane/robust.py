@@ -1,46 +1,141 @@
-"""The least-power α that meets both targets for every channel error within the bounds."""
+"""Plans under the guarantee: the least power that meets the targets, or the most for a budget."""
+
+from typing import NamedTuple
 
 from relayd.jit.llvm import compiled, inlined
-from relayd.jit.vectors import Mask, full, maximum, where
-from relayd.solver.plane.guarantee import Exposure
-from relayd.solver.plane.optimum import Plan, least_power
-from relayd.solver.plane.problem import Link, Problem, constraint_for
-from relayd.solver.plane.robust_search import SEARCH_STEPS, Level, at_power, best_shape
+from relayd.jit.vectors import Lanes, Mask, any_lane, full, maximum, where
+from relayd.solver.plane.algebra import (
+    Matrix,
+    Vector,
+    add_outer,
+    outer,
+    scale,
+    times,
+    transpose_times,
+)
+from relayd.solver.plane.cone import Cone
+from relayd.solver.plane.guarantee import Doubt, Error, exposures
+from relayd.solver.plane.lengths import View
+from relayd.solver.plane.optimum import least_power
+from relayd.solver.plane.problem import (
+    Demand,
+    Geometry,
+    Link,
+    at_power,
+    downlinks,
+    power_of,
+    problem_for,
+    uplinks,
+    with_targets_times,
+)
+from relayd.solver.plane.search import MOST_STEPS, best_shape
 
-_BOUND_ITERATIONS = 6
+_START_ITERATIONS = 2
+# Below this sine, the two gains are one and the same.
+_LEAST_SINE = 1e-9
+
+
+class Question(NamedTuple):
+    link: Link
+    doubt: Doubt
+    slip: Lanes  # the share of its norm by which α may change, and still hold
+    free_sign: Mask
 
 
 @inlined
-def _weakest_channels(link: Link) -> tuple[Problem, Mask]:
-    """The problem if each channel is shorter by its whole error, and whether it is feasible.
+def _cones(question: Question, sign: float) -> tuple[Cone, Cone]:
+    link, doubt, slip, _ = question
+    (u1, u2), (v1, v2) = uplinks(link.geometry), downlinks(link.geometry)
+    first, second = exposures(link, doubt, slip)
+    view1 = View(v1, u2, u1, scale(doubt.reciprocal, v1))
+    view2 = View(scale(full(sign), v2), u1, u2, scale(doubt.reciprocal, v2))
+    return (
+        Cone(view1, first, first.demand.target / first.partner_snr),
+        Cone(view2, second, second.demand.target / second.partner_snr),
+    )
+
+
+@inlined
+def _turned(geometry: Geometry, alpha: Matrix) -> Matrix:
+    """α with the opposite gain for terminal 2, changed on the side that has the wider angle."""
+    c, s, _, _, _, down_sin = geometry
+    (u1, _), (_, v2) = uplinks(geometry), downlinks(geometry)
+    sending = add_outer(alpha, Vector(full(0.0), -2.0 / down_sin), transpose_times(alpha, v2))
+    receiving = add_outer(alpha, times(alpha, u1), Vector(full(-2.0), 2.0 * c / s))
+    return where(down_sin < s, receiving, sending)
+
+
+@inlined
+def _search(
+    question: Question, start: Matrix, price: Lanes, spend: bool, wanted: Mask, steps: int
+) -> tuple[Matrix, Lanes]:
+    geometry = question.link.geometry
+    shape, level = best_shape(
+        geometry, _cones(question, 1.0), start, price, spend, full(0.0), wanted, steps
+    )
+    wanted = wanted & question.free_sign & (maximum(geometry.sin, geometry.down_sin) > _LEAST_SINE)
+    if not any_lane(wanted):
+        return shape, level
+    start = _turned(geometry, start)
+    other, raised = best_shape(
+        geometry, _cones(question, -1.0), start, price, spend, level, wanted, steps
+    )
+    return where(raised > level, other, shape), raised
+
+
+@inlined
+def weakest_channels(link: Link, error1: Error, error2: Error) -> Link:
+    """The link if each channel is shorter by its whole error.
 
     A robust matrix must serve these channels too. So their least power bounds its power from
     below, and if they cannot be served then no guarantee exists.
     """
-    geometry, first, second = link
-    left1, left2 = maximum(1.0 - first.error, 0.0), maximum(1.0 - second.error, 0.0)
-    snr1, snr2 = geometry.snr1 * left1 * left1, geometry.snr2 * left2 * left2
-    problem = Problem(
-        geometry,
-        constraint_for(first.target, first.noise / (left1 * left1), snr2),
-        constraint_for(second.target, second.noise / (left2 * left2), snr1),
+    (c, s, snr1, snr2, down_cos, down_sin), first, second = link
+    left1, left2 = _left(error1.downlink), _left(error2.downlink)
+    # Nothing reaches a terminal whose downlink may be zero.
+    snr1 = where(left2 > 0.0, snr1 * _left(error1.uplink), full(0.0))
+    snr2 = where(left1 > 0.0, snr2 * _left(error2.uplink), full(0.0))
+    return Link(
+        Geometry(c, s, snr1, snr2, down_cos, down_sin),
+        Demand(first.target, first.noise / left1),
+        Demand(second.target, second.noise / left2),
     )
-    return problem, (snr2 > first.target) & (snr1 > second.target)
+
+
+@inlined
+def _left(error: Lanes) -> Lanes:
+    length = maximum(1.0 - error, 0.0)
+    return length * length
 
 
 @compiled
 def robust_plan(
-    link: Link, exposures: tuple[Exposure, Exposure], nominal: Plan, scale_only: bool
-) -> tuple[Plan, Mask]:
-    """A plan, with infinite power if none was found, and the rows not proven infeasible."""
-    geometry = link.geometry
-    problem, possible = _weakest_channels(link)
-    weakest = least_power(problem, _BOUND_ITERATIONS)
-    unpriced = Level(full(1.0), full(0.0))
-    shape, level = best_shape(geometry, exposures, nominal.alpha, unpriced, False, 1)
-    if not scale_only:
-        found, raised = best_shape(geometry, exposures, weakest.alpha, level, False, SEARCH_STEPS)
-        shape, level = where(raised.price > level.price, found, shape), raised
-    power = 1.0 / level.price
-    bound = maximum(nominal.bound, weakest.bound)
-    return Plan(at_power(geometry, shape, power), power, bound), possible
+    question: Question, start: Matrix, wanted: Mask, reshape: bool
+) -> tuple[Matrix, Lanes]:
+    """α and its power, which is infinite if none was found."""
+    geometry, steps = question.link.geometry, MOST_STEPS if reshape else 1
+    shape, price = _search(question, start, 1.0 / power_of(geometry, start), False, wanted, steps)
+    return at_power(geometry, shape, 1.0 / price), 1.0 / price
+
+
+@compiled
+def first_effort(link: Link, budget: Lanes) -> Matrix:
+    """A start for `best_effort`: the plan for lower targets that about this budget would meet."""
+    geometry, first, second = link
+    weight1, weight2 = first.target / geometry.snr2, second.target / geometry.snr1
+    cost = weight1 * first.noise * (1.0 + geometry.snr2) + weight2 * second.noise * (
+        1.0 + geometry.snr1
+    )
+    factor = 1.0 / (1.001 * maximum(weight1, weight2) + cost / budget)
+    plan = least_power(problem_for(with_targets_times(link, factor)), _START_ITERATIONS)
+    (u1, u2), (v1, v2) = uplinks(geometry), downlinks(geometry)
+    return where(plan.power < 1e300, plan.alpha, add_outer(outer(v1, u2), v2, u1))
+
+
+@compiled
+def best_effort(
+    question: Question, start: Matrix, budget: Lanes, wanted: Mask
+) -> tuple[Matrix, Lanes]:
+    """The α that spends the budget and maximises the smaller of SINR_i/γ_i, and that ratio."""
+    shape, factor = _search(question, start, 1.0 / budget, True, wanted, MOST_STEPS)
+    return at_power(question.link.geometry, shape, budget), factor

@@ -5,201 +5,286 @@ needs it, so a row's answer never depends on its neighbours.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from relayd.jit.decibels import to_db
-from relayd.jit.llvm import compiled, inlined
-from relayd.jit.memory import prefetch, store
-from relayd.jit.vectors import Lanes, Mask, any_lane, full, maximum, minimum, where
+from relayd.jit.llvm import WIDTH, inlined
+from relayd.jit.memory import prefetch
+from relayd.jit.vectors import Lanes, Mask, any_lane, full, minimum, where
 from relayd.model import Status, slot
 from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.delivery import (
-    INSIDE_LIMIT,
     POWER_GUARD,
     Context,
-    Outcome,
-    exposures_to_rounding,
-    meet_budget,
-    meet_targets,
+    Order,
+    deliver,
+    deliver_apart,
     predict,
 )
-from relayd.solver.antennas.expansion import (
-    Canvas,
-    measure,
-    store_row,
-    write_matrices,
+from relayd.solver.antennas.expansion import Canvas, plan_loads, write_matrices
+from relayd.solver.antennas.reduction import FrontEnd, errors_in_planes, reduce_block
+from relayd.solver.antennas.scratch import Antennas, Scratch, has_two_planes
+from relayd.solver.antennas.whitening import Colour, factorise, white_noise
+from relayd.solver.inputs import CF64, Q15, Block, Job, Values, has_flag, read_active, read_values
+from relayd.solver.plane.guarantee import Doubt, Error, is_doubted
+from relayd.solver.plane.optimum import Plan
+from relayd.solver.plane.problem import is_feasible
+from relayd.solver.slots import ledger as book
+from relayd.solver.slots.figures import (
+    Verdict,
+    clear_matrices,
+    is_served,
+    write_figures,
+    write_gains,
 )
-from relayd.solver.antennas.reduction import Scratch, reduce_block
-from relayd.solver.inputs import Block, Job, Values, cell, has_flag, read_active, read_values
-from relayd.solver.plane.algebra import complex_zero, stretch
-from relayd.solver.plane.best_effort import best_effort
-from relayd.solver.plane.optimum import Plan, least_power, prove_optimal
-from relayd.solver.plane.problem import (
-    Problem,
-    exact_sinrs,
-    is_feasible,
-    problem_for,
-    with_targets_times,
-)
-from relayd.solver.plane.robust import robust_plan
+from relayd.solver.slots.ledger import BOUNDLESS, Draft, Ledger, columns_of, enter_shares, no_draft
+from relayd.solver.slots.planning import plan_effort, plan_rows, replan_rows, resize_effort
+from relayd.solver.slots.sweeps import Sweep
 
 OK, INFEASIBLE, INVALID, SKIPPED, IMPRECISE = (float(status) for status in list(Status)[:5])
-NO_GUARANTEE = float(Status.NO_GUARANTEE)
-OVER_POWER_LIMIT = float(Status.OVER_POWER_LIMIT)
-BEST_EFFORT = float(Status.BEST_EFFORT)
-# The dual bound is itself computed in floating point. This covers its rounding: 1e-7 dB.
-_BOUND_GUARD = 1 + 2.3e-8
-# Rounding may cost a best-effort row this much, 0.004 dB, before it is corrected.
-_BEST_EFFORT_SLACK = 0.999
+OVER_POWER_LIMIT, BEST_EFFORT = float(Status.OVER_POWER_LIMIT), float(Status.BEST_EFFORT)
 
 
-class Verdict(NamedTuple):
-    status: Lanes
-    outcome: Outcome
-    drift: Lanes  # the share by which the delivered power may exceed `outcome.power`
+class Desk(NamedTuple):
+    """What the blocks of a sweep have in common."""
 
-
-@inlined
-def _is_uncertain(context: Context) -> Mask:
-    return (context.link.demand1.error > 0.0) | (context.link.demand2.error > 0.0)
+    sweep: Sweep
+    ledger: Ledger
+    shares: bool
+    scratch: Scratch
+    loads: Any
+    lower: Antennas
+    colour: Any  # the slot's one Colour, if it has one
+    discounts: Any
 
 
 @inlined
-def _plan(
-    job: Job, context: Context, problem: Problem, status: Lanes, limit: Lanes
-) -> tuple[Plan, Lanes]:
-    plan = least_power(problem, job.iterations)
-    # A row is not muted for its power while the optimum might still fit.
-    undecided = (plan.power > limit) & (plan.bound <= limit) & (job.iterations > 0)
-    plan = prove_optimal(problem, plan, (status == OK) & (undecided | job.exact))
-    uncertain = (status == OK) & _is_uncertain(context)
-    if any_lane(uncertain):
-        scale_only = has_flag(job, slot.SCALE_ONLY)
-        robust, possible = robust_plan(
-            context.link, exposures_to_rounding(context), plan, scale_only
-        )
-        plan = where(uncertain, robust, plan)
-        status = where(uncertain & ~(robust.power < math.inf), NO_GUARANTEE, status)
-        status = where(uncertain & ~possible, INFEASIBLE, status)
-    return plan, status
+def _colour(job: Job, block: Block, desk: Desk, values: Values) -> Colour:
+    row_bytes = 16 * job.antennas * job.antennas
+    if not job.buffers.covariance:
+        return white_noise(values.relay_noise_watts)
+    if job.sizes[slot.COVARIANCE] == row_bytes:
+        return desk.colour[0]  # type: ignore[no-any-return]
+    rows = (job.buffers.covariance + block.start * row_bytes, row_bytes, block.size)
+    return factorise(CF64, rows, job.antennas, desk.lower)
 
 
 @inlined
-def _deliver(
-    job: Job, context: Context, problem: Problem, plan: Plan, status: Lanes, limit: Lanes
-) -> Verdict:
-    outcome, drift, safe = predict(context, plan)
-    planned = status == OK
-    far_over = plan.power * (1.0 - minimum(drift, 0.01)) > limit
-    safe = safe & (plan.power * (POWER_GUARD + drift) <= limit) & ~_is_uncertain(context)
-    safe = safe & (job.max_slot_power_watts == math.inf)
-    delicate = planned & ~safe & ~far_over
-    if any_lane(delicate):
-        measured, meets = meet_targets(context, problem, plan.alpha, delicate)
-        outcome, drift = where(delicate, measured, outcome), where(delicate, 0.0, drift)
-        status = where(delicate & ~meets, IMPRECISE, status)
-    status = where((status == OK) & (outcome.power * POWER_GUARD > limit), OVER_POWER_LIMIT, status)
-    watts = outcome.power * context.basis.watts
-    in_range = (watts < math.inf) & (watts > 0.0)
-    return Verdict(where(planned & ~in_range, IMPRECISE, status), outcome, drift)
-
-
-@compiled
-def _rescue(
-    context: Context, verdict: Verdict, needy: Mask, budget: Lanes, scale_only: bool
-) -> Verdict:
-    link, budget = context.link, budget * INSIDE_LIMIT
-    reshape = needy & _is_uncertain(context) & (not scale_only)
-    alpha = best_effort(link, exposures_to_rounding(context), budget, reshape)
-    # Rounding may swamp a terminal with a faint signal. Protect what the plan gives it.
-    sinr1, sinr2 = exact_sinrs(link, alpha)
-    reached = minimum(sinr1 / link.demand1.target, sinr2 / link.demand2.target)
-    aim = with_targets_times(link, reached * _BEST_EFFORT_SLACK)
-    lowered = Context(context.canvas, context.basis, aim, context.ignore_echo)
-    lifted, held = meet_targets(lowered, problem_for(aim), alpha, needy & ~_is_uncertain(context))
-    outcome, usable = meet_budget(context, where(held, lifted.alpha, alpha), budget, needy)
-    meets = (outcome.sinr1 >= link.demand1.target) & (outcome.sinr2 >= link.demand2.target)
-    rescued = Verdict(where(meets, OK, full(BEST_EFFORT)), outcome, full(0.0))
-    return where(needy & usable, rescued, verdict)
-
-
-@inlined
-def _write_figure(job: Job, block: Block, figure: int, value: Lanes) -> None:
-    store(np.float64, cell(job, job.buffers.figures, figure, block.start), block.size, value)
-
-
-@inlined
-def _write_figures(
-    job: Job, block: Block, values: Values, verdict: Verdict, bound: Lanes, watts: Lanes
-) -> None:
-    status, outcome, drift = verdict
-    served = (status == OK) | (status == BEST_EFFORT)
-    sinr1_db = where(~served, -math.inf, to_db(outcome.sinr1))
-    sinr2_db = where(~served, -math.inf, to_db(outcome.sinr2))
-    gap_db = maximum(full(0.0), to_db(outcome.power * (_BOUND_GUARD + drift) / bound))
-    margin_db = minimum(
-        sinr1_db - values.terminal1.target_db, sinr2_db - values.terminal2.target_db
-    )
-    has_power = served | (status == OVER_POWER_LIMIT)
-    store(np.uint8, job.buffers.status + block.start, block.size, status)
-    _write_figure(job, block, slot.POWER, where(~has_power, 0.0, outcome.power * watts))
-    _write_figure(job, block, slot.GAP, where(~(status == OK), 0.0, gap_db))
-    _write_figure(job, block, slot.SINR1, sinr1_db)
-    _write_figure(job, block, slot.SINR2, sinr2_db)
-    _write_figure(job, block, slot.MATRIX_SCALE, where(~served, 0.0, outcome.q15_scale))
-    _write_figure(job, block, slot.MARGIN, where(~served, -math.inf, margin_db))
-
-
-@compiled
-def _write_gains(context: Context, outcome: Outcome, served: Mask, address: int, size: int) -> None:
-    basis, row = context.basis, context.canvas.scratch.row
-    gains = measure(context.canvas, basis, outcome.alpha).gains
-    per_u1, per_u2 = basis.norm1 * basis.unit, basis.norm2 * basis.unit
-    # `row` may be shorter than four, but what follows it in the scratch is no longer needed.
-    row[0] = where(served, stretch(per_u1 * basis.norm1, gains.echo1), complex_zero())
-    row[1] = where(served, stretch(per_u1 * basis.norm2, gains.link1), complex_zero())
-    row[2] = where(served, stretch(per_u2 * basis.norm1, gains.link2), complex_zero())
-    row[3] = where(served, stretch(per_u2 * basis.norm2, gains.echo2), complex_zero())
-    store_row(np.float64, (address, slot.GAINS_BYTES, size), 4, row)
-
-
-@inlined
-def _prefetch(job: Job, block: Block) -> None:
+def _prefetch(job: Job, block: Block, delivers: bool) -> None:
     """Fetch this block's matrices and the next one's channels while the arithmetic runs."""
     buffers, (start, size) = job.buffers, block
     matrix = job.antennas * job.antennas * sample_bytes(job.matrix_format)
     channel = job.antennas * sample_bytes(job.channel_format)
-    prefetch(buffers.matrices + start * matrix, size * matrix)
+    prefetch(buffers.matrices + start * matrix, size * matrix if delivers else 0)
     prefetch(buffers.channel1 + (start + size) * channel, size * channel)
     prefetch(buffers.channel2 + (start + size) * channel, size * channel)
 
 
 @inlined
-def solve_block(job: Job, block: Block, scratch: Scratch) -> None:
-    values, valid = read_values(job, block)
-    link, basis, finite = reduce_block(job, block, values, scratch)
-    canvas = Canvas(scratch, job.antennas, job.matrix_format)
-    context = Context(canvas, basis, link, has_flag(job, slot.IGNORE_ECHO))
-    active = read_active(job, block)
-    status = where(is_feasible(link), OK, full(INFEASIBLE))
-    status = where(~active, SKIPPED, where(~(valid & finite), INVALID, status))
+def _read(job: Job, block: Block, desk: Desk, pinned: Mask) -> tuple[Values, Context, Lanes]:
+    """The block's values, its reduced problem, and the statuses that these alone decide."""
+    (values, valid), buffers, priced = read_values(job, block), job.buffers, desk.sweep.priced
+    colour, coloured, zero = _colour(job, block, desk, values), buffers.covariance != 0, full(0.0)
+    front = FrontEnd(coloured, desk.lower, colour, priced, desk.discounts, pinned)
+    link, basis = reduce_block(job, block, values, front, desk.scratch)
 
-    _prefetch(job, block)
-    problem, limit = problem_for(link), values.max_power_watts / basis.watts
-    plan, status = _plan(job, context, problem, status, limit)
-    verdict = _deliver(job, context, problem, plan, status, limit)
-    if has_flag(job, slot.BEST_EFFORT):
-        budget = minimum(values.max_power_watts, job.max_slot_power_watts) / basis.watts
-        needy = active & valid & finite & ~(verdict.status == OK) & (budget < math.inf)
-        if any_lane(needy):
-            verdict = _rescue(context, verdict, needy, budget, has_flag(job, slot.SCALE_ONLY))
+    errors = Error(zero, zero), Error(zero, zero)
+    if job.has_errors:
+        errors = errors_in_planes(values, basis)
+    reciprocal = (
+        colour.white & (pinned | (not priced)) & (buffers.downlink1 | buffers.downlink2 == 0)
+    )
+    echo = 0.0 if has_flag(job, slot.IGNORE_ECHO) else 1.0
+    doubt = Doubt(errors[0], errors[1], where(reciprocal, 1.0, zero), echo)
+    output = job.matrix_format, buffers.matrices, block
+    canvas = Canvas(desk.scratch, *output, coloured, desk.lower, colour.trace, desk.loads)
 
-    outcome, buffers = verdict.outcome, job.buffers
-    served = (verdict.status == OK) | (verdict.status == BEST_EFFORT)
-    _write_figures(job, block, values, verdict, plan.bound, basis.watts)
-    write_matrices(canvas, basis, outcome.alpha, outcome.q15_scale, served, buffers.matrices, block)
+    feasible = is_feasible(link) & (basis.down.norm1 > 0.0) & (basis.down.norm2 > 0.0)
+    valid = valid & colour.usable & basis.up.finite & basis.down.finite
+    status = where(~valid, INVALID, where(feasible, OK, full(INFEASIBLE)))
+    return (
+        values,
+        Context(canvas, basis, link, doubt),
+        where(~read_active(job, block), SKIPPED, status),
+    )
+
+
+@inlined
+def _deliver(
+    job: Job, desk: Desk, context: Context, order: Order, planned: Verdict, limit: Lanes, safe: Mask
+) -> Verdict:
+    """Write the matrices and the gains."""
+    (canvas, basis, link, _), status = context, planned.status
+    spends = order.budget < math.inf
+    drawn = spends | (status == OK)
+    delicate = spends | (drawn & ~safe)
+    if not (any_lane(delicate) or has_flag(job, slot.RETURN_GAINS) or job.matrix_format == Q15):
+        write_matrices(canvas, basis, order.alpha, drawn)
+        return planned
+
+    if job.is_unrolled:
+        delivery = deliver(context, order, drawn, delicate)
+    else:
+        delivery = deliver_apart(context, order, drawn, delicate)
+    measured, watts = delivery.outcome, delivery.outcome.power * basis.watts
+    holds = delivery.holds & (watts < math.inf) & (watts > 0.0)
+    meets = (measured.sinr1 >= link.demand1.target) & (measured.sinr2 >= link.demand2.target)
+    judged = where(measured.power * POWER_GUARD > limit, OVER_POWER_LIMIT, full(OK))
+    judged = where(spends & ~meets, BEST_EFFORT, judged)
+    verdict = where(delicate & holds, Verdict(judged, measured, full(0.0)), planned)
+    status = where(delicate & ~holds & (status == OK), IMPRECISE, verdict.status)
+    if any_lane(drawn & ~is_served(status)):
+        clear_matrices(job, canvas.block, drawn & ~is_served(status))
     if has_flag(job, slot.RETURN_GAINS):
-        address = buffers.gains + block.start * slot.GAINS_BYTES
-        _write_gains(context, outcome, served, address, block.size)
+        write_gains(job, canvas.block, basis, delivery, is_served(status))
+    return Verdict(status, verdict.outcome, verdict.drift)
+
+
+@inlined
+def _enter(desk: Desk, index: int, status: Lanes, watts: Lanes, need: Lanes, most: Lanes) -> None:
+    columns, zero = columns_of(desk.ledger, index), full(0.0)
+    served = is_served(status) & (watts < math.inf)
+    watts, short = where(served, watts, zero), served & (status == BEST_EFFORT)
+    claim = minimum(minimum(need, most), BOUNDLESS) if desk.shares else full(BOUNDLESS)
+    columns[book.STATUS], columns[book.WATTS] = status, watts
+    columns[book.NEED], columns[book.CLAIM] = where(short, need, watts), where(short, claim, watts)
+    enter_shares(desk.ledger, index, desk.loads, served)
+
+
+@inlined
+def _draft(
+    job: Job, desk: Desk, index: int, context: Context, status: Lanes, limit: Lanes
+) -> Draft:
+    """The block's plan in this sweep, whose power is in true watts even under prices."""
+    (canvas, basis, link, _), sweep = context, desk.sweep
+    old = no_draft() if sweep.is_first else desk.ledger.drafts[index]
+    plan = old.plan
+    is_cold = sweep.is_first or has_flag(job, slot.SCALE_ONLY | slot.FREE_SIGN)
+    if not sweep.plans:
+        status = old.status
+    elif is_cold or any_lane((status == OK) & ~(is_doubted(context.doubt) & (old.pinned == 0.0))):
+        plan, status = plan_rows(job, context, has_two_planes(job, sweep.priced), status, limit)
+    else:
+        plan, status = replan_rows(job, context, old.plan, old.status)
+    if sweep.is_first:
+        servable = where((status == OK) & (plan.power <= limit), 1.0, full(0.0))
+        return Draft(status, plan, old.effort, plan.bound, basis.unit, servable, old.pinned)
+    power, ratio = plan.power, old.first_unit / basis.unit
+    if sweep.priced:
+        power = plan_loads(canvas.scratch, basis, link.geometry, plan.alpha, desk.loads)
+    lost = (old.servable > 0.0) & ~((status == OK) & (power <= limit)) & sweep.plans
+    plan, pinned = (
+        Plan(plan.alpha, power, old.first_bound * ratio * ratio),
+        where(lost, 1.0, old.pinned),
+    )
+    return Draft(status, plan, old.effort, old.first_bound, old.first_unit, old.servable, pinned)
+
+
+@inlined
+def _forecast(context: Context, draft: Draft, limit: Lanes) -> tuple[Verdict, Mask]:
+    """The verdict before rounding, and where rounding cannot change it."""
+    status, power = draft.status, draft.plan.power
+    outcome, drift, safe = predict(context, draft.plan.alpha, power)
+    watts = power * context.basis.watts
+    status = where((status == OK) & ~((watts < math.inf) & (watts > 0.0)), IMPRECISE, status)
+    far_over = power * (1.0 - minimum(drift, 0.01)) > limit
+    status = where((status == OK) & far_over, OVER_POWER_LIMIT, status)
+    safe = safe & (power * (POWER_GUARD + drift) <= limit) & ~is_doubted(context.doubt)
+    return Verdict(status, outcome, drift), safe
+
+
+@inlined
+def _budget(job: Job, desk: Desk, values: Values, context: Context, status: Lanes) -> Lanes:
+    """What a row may spend on best effort; infinite if it is to get none."""
+    if not (desk.shares or has_flag(job, slot.BEST_EFFORT)):
+        return full(math.inf)
+    level, limits = (
+        desk.sweep.level if desk.shares else job.max_slot_power_watts,
+        desk.ledger.limits,
+    )
+    if desk.shares and desk.sweep.is_first:
+        # Until there is a level, an even share stands in.
+        level = limits[0] / job.rows
+        for index in range(1, desk.ledger.antennas + 1):
+            level = min(level, limits[index] * desk.ledger.antennas / job.rows)
+    geometry, first, second = context.link
+    usable = ~((status == INVALID) | (status == SKIPPED)) & (first.noise + second.noise < math.inf)
+    usable = usable & (geometry.snr1 > 0.0) & (geometry.snr2 > 0.0)
+    return where(~usable, math.inf, minimum(values.max_power_watts, level) / context.basis.watts)
+
+
+@inlined
+def _order(
+    job: Job, desk: Desk, context: Context, draft: Draft, budget: Lanes, needy: Mask
+) -> Order:
+    """The plan, or for the needy rows best effort."""
+    order = Order(draft.plan.alpha, full(1.0), full(math.inf))
+    if not any_lane(needy):
+        return order
+    if desk.ledger.antennas and desk.sweep.delivers:
+        # A new shape would load the antennas otherwise than the level was found for.
+        last = where(
+            draft.effort.budget < math.inf,
+            draft.effort,
+            Order(order.alpha, order.factor, draft.plan.power),
+        )
+        resized, is_near = resize_effort(last, budget)
+        is_near = is_near & ((draft.status == OK) | (draft.effort.budget < math.inf))
+        order, needy = where(needy & is_near, resized, order), needy & ~is_near
+    if any_lane(needy):
+        effort = plan_effort(context, job.flags, desk.sweep.priced, budget, needy, draft.effort)
+        order = where(needy & (effort.factor > 0.0), effort, order)
+    return order
+
+
+@inlined
+def _keep(desk: Desk, index: int, draft: Draft, order: Order) -> None:
+    status, plan, _, bound, unit, servable, pinned = draft
+    desk.ledger.drafts[index] = Draft(status, plan, order, bound, unit, servable, pinned)
+
+
+@inlined
+def solve_block(job: Job, block: Block, desk: Desk) -> bool:
+    """False if the block must be solved again, because it has pinned some of its rows."""
+    sweep, ledger, index = desk.sweep, desk.ledger, block.start // WIDTH
+    pinned = full(0.0) if sweep.is_first else ledger.drafts[index].pinned
+    values, context, status = _read(job, block, desk, pinned > 0.0)
+    _prefetch(job, block, sweep.delivers)
+    watts, limit = context.basis.watts, values.max_power_watts / context.basis.watts
+    draft = _draft(job, desk, index, context, status, limit)
+    if any_lane(draft.pinned > pinned):
+        _keep(desk, index, draft, draft.effort)
+        return False
+
+    planned, safe = _forecast(context, draft, limit)
+    need = where(draft.status == OK, draft.plan.power * watts, full(math.inf))
+    budget = _budget(job, desk, values, context, status)
+    needy = (budget < math.inf) & (~(planned.status == OK) | (need > sweep.level))
+    verdict = planned
+    for _ in range(2):
+        order = _order(
+            job, desk, context, draft, budget, needy & (sweep.delivers or ledger.antennas > 0)
+        )
+        if not sweep.delivers:
+            break
+        verdict = _deliver(job, desk, context, order, planned, limit, safe & (ledger.blocks == 0))
+        # Rounding can fail a plan that was only just within reach.
+        failed = (budget < math.inf) & ~needy & ~(verdict.status == OK)
+        if not any_lane(failed):
+            break
+        needy = needy | failed
+
+    if sweep.delivers:
+        write_figures(job, block, values, verdict, draft.plan.bound, watts)
+        status, power = verdict.status, verdict.outcome.power
+    else:
+        spends = order.budget < math.inf if ledger.antennas else needy
+        status, power = (
+            where(spends, BEST_EFFORT, planned.status),
+            where(spends, budget, draft.plan.power),
+        )
+        if ledger.antennas:
+            plan_loads(desk.scratch, context.basis, context.link.geometry, order.alpha, desk.loads)
+    if ledger.blocks:
+        _keep(desk, index, draft, order)
+        _enter(desk, index, status, power * watts, need, values.max_power_watts)
+    return True

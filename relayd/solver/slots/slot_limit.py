@@ -1,82 +1,79 @@
-"""The limit on a slot's total power: serve as many rows as fit, which means the cheapest."""
+"""Keep delivered rows within the limits on a slot: as many as fit, which means the cheapest."""
 
 import math
+from typing import Any
 
-import numpy as np
-
-from relayd.jit.llvm import WIDTH, compiled, inlined
-from relayd.jit.memory import clear_bytes, load, pointer_to
-from relayd.jit.vectors import full, lane_sum, where
-from relayd.model import Status, slot
-from relayd.model.slot import sample_bytes
+from relayd.jit.llvm import compiled, inlined
+from relayd.jit.memory import stack_array
+from relayd.jit.vectors import full, where
+from relayd.model import Status
 from relayd.solver.antennas.delivery import POWER_GUARD
-from relayd.solver.inputs import Job, block_at, cell, has_flag
+from relayd.solver.inputs import Job
+from relayd.solver.slots.figures import mute
+from relayd.solver.slots.ledger import (
+    CLAIM,
+    INFINITY_BITS,
+    MOST_SUMS,
+    NEED,
+    STATUS,
+    WATTS,
+    Ledger,
+    add_up,
+    as_float,
+    columns_of,
+    entry,
+    load_of,
+    usage,
+)
 
 # Rows that meet their targets come first. Best effort gets what they leave.
 _PRECEDENCE = (Status.OK.value, Status.BEST_EFFORT.value)
-_OVER_SLOT_LIMIT = Status.OVER_SLOT_LIMIT.value
-_INFINITY_BITS = int(np.float64(math.inf).view(np.int64))
 
 
 @inlined
-def _total_up_to(job: Job, status: int, dearest: float) -> float:
-    total = full(0.0)
-    for start in range(0, job.rows, WIDTH):
-        size = block_at(job, start).size
-        power = load(np.float64, cell(job, job.buffers.figures, slot.POWER, start), size)
-        chosen = (load(np.uint8, job.buffers.status + start, size) == status) & (power <= dearest)
-        total += where(chosen, power, full(0.0))
-    return lane_sum(total)
+def _take(ledger: Ledger, row: int, room: Any, used: Any) -> bool:
+    for index in range(ledger.antennas + 1):
+        if used[index] + load_of(ledger, index, row) > room[index]:
+            return False
+    for index in range(ledger.antennas + 1):
+        used[index] += load_of(ledger, index, row)
+    return True
 
 
 @inlined
-def _as_float(bits: int) -> float:
-    return np.int64(bits).view(np.float64)
-
-
-@inlined
-def _mute(job: Job, row: int) -> None:
-    buffers = job.buffers
-    matrix_bytes = job.antennas * job.antennas * sample_bytes(job.matrix_format)
-    pointer_to(np.uint8, buffers.status)[row] = _OVER_SLOT_LIMIT
-    clear_bytes(buffers.matrices + row * matrix_bytes, matrix_bytes)
-    if has_flag(job, slot.RETURN_GAINS):
-        clear_bytes(buffers.gains + row * slot.GAINS_BYTES, slot.GAINS_BYTES)
-    for figure in (slot.GAP, slot.MATRIX_SCALE):
-        pointer_to(np.float64, cell(job, buffers.figures, figure, row))[0] = 0.0
-    for figure in (slot.SINR1, slot.SINR2, slot.MARGIN):
-        pointer_to(np.float64, cell(job, buffers.figures, figure, row))[0] = -math.inf
-
-
-@inlined
-def _admit(job: Job, status: int, room: float) -> float:
-    """Mute the rows with `status` that do not fit in `room`, and return what room is left."""
-    everything = _total_up_to(job, status, math.inf)
-    if everything <= room:
-        return room - everything
-    # Positive floats sort as their bits do, so this ends on two neighbouring floats.
-    fits, too_dear, spent = 0, _INFINITY_BITS, 0.0
+def _admit(job: Job, ledger: Ledger, status: int, room: Any, used: Any) -> None:
+    """Mute the rows with `status` that do not fit in `room`, and say what the others use."""
+    for block in range(ledger.blocks):
+        columns = columns_of(ledger, block)
+        columns[CLAIM] = where(columns[STATUS] == status, columns[WATTS], full(math.nan))
+    add_up(ledger, math.inf, False, used)
+    if usage(ledger, used, room) <= 1.0:
+        return
+    fits, too_dear = 0, INFINITY_BITS
     while too_dear - fits > 1:
         middle = fits + (too_dear - fits) // 2
-        total = _total_up_to(job, status, _as_float(middle))
-        if total <= room:
-            fits, spent = middle, total
-        else:
-            too_dear = middle
-    room -= spent
-    statuses = pointer_to(np.uint8, job.buffers.status)
-    powers = pointer_to(np.float64, cell(job, job.buffers.figures, slot.POWER, 0))
-    for row in range(job.rows):
-        if statuses[row] == status and powers[row] > _as_float(fits):
-            if powers[row] == _as_float(too_dear) and powers[row] <= room:
-                room -= powers[row]
-            else:
-                _mute(job, row)
-    return room
+        add_up(ledger, as_float(middle), False, used)
+        fits, too_dear = (middle, too_dear) if usage(ledger, used, room) <= 1.0 else (fits, middle)
+    add_up(ledger, as_float(fits), False, used)
+    # Equal rows go in order. A dearer one may still fit, if it loads other antennas.
+    for is_dearer in (False, True):
+        for row in range(job.rows):
+            claim = entry(ledger, CLAIM, row)
+            is_next = claim > as_float(too_dear) if is_dearer else claim == as_float(too_dear)
+            if is_next and not _take(ledger, row, room, used):
+                mute(job, row, entry(ledger, NEED, row))
 
 
 @compiled
-def limit_slot(job: Job) -> None:
-    room = job.max_slot_power_watts / POWER_GUARD
+def limit_slot(job: Job, ledger: Ledger, sums: Any) -> None:
+    """Fill `sums` with the power of the rows that stay."""
+    room, used = stack_array(0.0, MOST_SUMS), stack_array(0.0, MOST_SUMS)
+    for index in range(ledger.antennas + 1):
+        room[index], sums[index] = ledger.limits[index] / POWER_GUARD, 0.0
     for status in _PRECEDENCE:
-        room = _admit(job, status, room)
+        _admit(job, ledger, status, room, used)
+        for index in range(ledger.antennas + 1):
+            room[index], sums[index] = (
+                max(room[index] - used[index], 0.0),
+                sums[index] + used[index],
+            )

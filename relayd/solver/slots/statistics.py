@@ -1,5 +1,6 @@
 """Add a solved slot to a tally."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from relayd.jit.llvm import WIDTH, compiled, inlined
 from relayd.jit.memory import load, record_at, stack_array
 from relayd.jit.vectors import Lanes, Mask, full, lane_count, lane_sum, where
 from relayd.model import Status, slot, tally
+from relayd.model.slot import POLICY
 from relayd.solver.inputs import Job, block_at, cell
 
 _OK, _BEST_EFFORT, _LAST_STATUS = Status.OK.value, Status.BEST_EFFORT.value, max(Status).value
@@ -50,18 +52,38 @@ def _observe_rows(
 
 
 @inlined
-def observe_duration(histogram: Any, seconds: float) -> None:
+def _observe(histogram: Any, bounds: tuple[float, ...], value: float) -> None:
     bucket = 0
-    while bucket < len(_DURATION) and seconds > _DURATION[bucket]:
+    while bucket < len(bounds) and value > bounds[bucket]:
         bucket += 1
     histogram.counts[bucket] += 1
-    histogram.sum += seconds
+    histogram.sum += value
+
+
+@inlined
+def observe_duration(histogram: Any, seconds: float) -> None:
+    _observe(histogram, _DURATION, seconds)
+
+
+@inlined
+def record_load(tally_address: int, antennas: int, sums: Any, limits: Any) -> None:
+    hottest, is_limited = 0.0, False
+    for index in range(1, antennas + 1):
+        hottest = max(hottest, sums[index] / limits[index])
+        is_limited |= limits[index] < math.inf
+    if is_limited:
+        _observe(record_at(_TALLY, tally_address).antenna_load, tally.LOAD_BOUNDS, hottest)
 
 
 @compiled
 def record_slot(job: Job, tally_address: int, seconds: float) -> None:
     counts = record_at(_TALLY, tally_address)
     observe_duration(counts.solve_seconds, seconds)
+    latency = job.values[slot.LATENCY]
+    if latency > 0.0:
+        observe_duration(counts.controller_seconds, min(latency, tally.MOST_SECONDS_ADDED))
+        policy = record_at(POLICY, job.addresses[slot.POLICY_BUFFER])
+        counts.controller_late += latency > policy.slot_deadline_seconds
     for start in range(0, job.rows, WIDTH):
         statuses = load(np.uint8, job.buffers.status + start, block_at(job, start).size)
         for status in range(1, _LAST_STATUS + 1):
