@@ -7,18 +7,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from relayd.captures.text import printable
+
 
 def check_destination(path: Path, suffixes: Collection[str]) -> None:
     """Refuse now what would fail only after a long run."""
+    name = printable(str(path))
     if path.suffix.casefold() not in suffixes:
-        raise ValueError(f"{path}: the name must end in one of {', '.join(suffixes)}")
+        raise ValueError(f"{name}: the name must end in one of {', '.join(suffixes)}")
     if path.exists() and not path.is_file():
-        raise ValueError(f"{path} is not a regular file")
+        raise ValueError(f"{name} is not a regular file")
     folder = path.resolve().parent
     if not folder.is_dir():
-        raise FileNotFoundError(f"{path}: there is no folder {folder}")
+        raise FileNotFoundError(f"{name}: there is no folder {printable(str(folder))}")
     if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
-        raise PermissionError(f"{path} is not writable")
+        raise PermissionError(f"{name} is not writable")
 
 
 @contextmanager
@@ -35,6 +38,6 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
+        raise OSError(printable(f"cannot write {path}: {error.strerror or error}")) from None
     finally:
         draft.unlink(missing_ok=True)

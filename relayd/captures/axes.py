@@ -1,128 +1,106 @@
-"""Work out which axis of a channel array is which, or say that the file does not tell."""
+"""The axes of a channel array: their names, and the rows and antennas that they make."""
 
-import itertools
 import math
-from typing import Any
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.captures.source import Axes
-from relayd.model.slot import MAX_ANTENNAS
+from relayd.captures.source import Axes, LayoutError
+from relayd.captures.text import quoted
+from relayd.captures.tree import Shape
 
-Shape = tuple[int, ...]
-
-# In the order of a capture's own axes. "iq" holds a sample's real and imaginary parts.
-_ORDER = ("rows", "frames", "subcarriers", "antennas", "iq")
-_FORMS = (
-    ("antennas",),
-    ("rows",),
-    ("rows", "antennas"),
-    ("frames", "subcarriers", "antennas"),
-    ("subcarriers", "antennas"),
-    ("frames", "subcarriers"),
-)
-_GUESSED_FORMS = _FORMS[:4]
+MAX_AXES = 12
+# From the slowest to the fastest in a capture's own order.
+_ROW_ROLES = ("rows", "frames", "symbols", "subcarriers")
+# "iq" holds a sample's real and imaginary parts.
+_ROLES = (*_ROW_ROLES, "terminals", "antennas", "iq")
 
 
 def parse_axes(text: str) -> Axes:
     axes = tuple(word.strip().casefold() for word in text.split(","))
-    roles = sorted(axes)
-    if not any(roles in (sorted(form), sorted((*form, "iq"))) for form in _FORMS):
+    single = [role for role in axes if role not in ("frames", "symbols")]
+    if unknown := [role for role in axes if role not in _ROLES]:
+        raise ValueError(f"{quoted(unknown[0])} is not one of {', '.join(_ROLES)}")
+    if len(set(single)) < len(single) or len(axes) > MAX_AXES:
         raise ValueError(
-            f"{text!r} must name each axis once, in the file's order: rows,antennas or "
-            "frames,subcarriers,antennas, with iq for an axis of real and imaginary parts"
+            f"{quoted(text)} must name each axis once, in the file's order; only frames and "
+            f"symbols may repeat, up to {MAX_AXES} axes"
         )
+    if "rows" in axes and sum(role in _ROW_ROLES for role in axes) > 1:
+        raise ValueError(f"{quoted(text)} needs either rows, or frames and subcarriers")
     return axes
 
 
-def infer_axes(
-    shape: Shape, n_subcarriers: int | None, mask_shape: Shape | None, from_matlab: bool
-) -> Axes:
-    """The one reading of `shape` that the rest of the file allows."""
-    readings = [
-        axes
-        for form in _GUESSED_FORMS
-        if len(form) == len(shape)
-        for axes in itertools.permutations(form)
-        if _sizes(axes, shape).get("antennas", 1) <= MAX_ANTENNAS
-    ]
-    if not readings:
-        raise ValueError(
-            f"the channels have shape {shape}, but need at most three axes, one of them "
-            f"for 1 to {MAX_ANTENNAS} antennas"
+class Layout(NamedTuple):
+    """A role for each axis of `shape`. An axis of length 1 may have none."""
+
+    roles: tuple[str | None, ...]
+    shape: Shape
+
+    @property
+    def axes(self) -> Axes:
+        return tuple(role for role in self.roles if role)
+
+    @property
+    def order(self) -> list[int]:
+        """The named axes, from the slowest to the fastest."""
+        return [axis for role in _ROLES for axis, own in enumerate(self.roles) if own == role]
+
+    @property
+    def row_axes(self) -> list[int]:
+        return [a for a in self.order if self.roles[a] in _ROW_ROLES and self.shape[a] > 1]
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.shape[axis] for axis in self.row_axes)
+
+    @property
+    def antennas(self) -> int:
+        return self.size("antennas") or 1
+
+    def size(self, role: str) -> int | None:
+        return self.shape[self.roles.index(role)] if role in self.roles else None
+
+    def mask_rows(self, mask: NDArray[Any], n_subcarriers: int | None) -> NDArray[Any] | None:
+        """One entry for each row, or None if `mask` matches neither the rows nor one frame."""
+        mask, in_file = mask.squeeze(), sorted(self.row_axes)
+        if mask.ndim <= 1 and mask.size in (self.rows, n_subcarriers):
+            return np.tile(mask.ravel(), -(-self.rows // mask.size))[: self.rows]
+        if mask.shape == tuple(self.shape[axis] for axis in in_file):
+            return mask.transpose([in_file.index(axis) for axis in self.row_axes]).ravel()
+        return None
+
+    def agrees(self, n_subcarriers: int | None, mask_shape: Shape | None) -> bool:
+        length = self.size("subcarriers") or n_subcarriers
+        if n_subcarriers and (length != n_subcarriers or self.rows % n_subcarriers):
+            return False
+        return mask_shape is None or self.mask_rows(np.empty(mask_shape, bool), length) is not None
+
+
+def fit_axes(axes: Axes, shape: Shape) -> Layout:
+    """Give `axes` to the axes of `shape`, passing over as many of length 1 as it takes."""
+    ones = [axis for axis, size in enumerate(shape) if size == 1]
+    if len(shape) > MAX_AXES:
+        raise ValueError(f"the channels have {len(shape)} axes, and the most is {MAX_AXES}")
+    if not len(shape) - len(ones) <= len(axes) <= len(shape):
+        raise LayoutError(f"--axes names {len(axes)} axes, but the channels have shape {shape}")
+    layouts = {}
+    for unnamed in combinations(ones, len(shape) - len(axes)):
+        names = iter(axes)
+        roles = tuple(None if axis in unnamed else next(names) for axis in range(len(shape)))
+        sizes = tuple(size for size, role in zip(shape, roles, strict=True) if role)
+        layouts[sizes] = Layout(roles, shape)
+    # A name for an axis of length 1 is more likely one frame than one antenna or terminal.
+    likely = [
+        layout
+        for layout in layouts.values()
+        if 1 not in map(layout.size, ("terminals", "antennas", "iq"))
+    ] or list(layouts.values())
+    if len(likely) > 1:
+        raise LayoutError(
+            f"--axes {','.join(axes)} fits the shape {shape} in several ways; "
+            "name every axis, or only those longer than 1"
         )
-    fitting = [axes for axes in readings if _fits(axes, shape, n_subcarriers, mask_shape)]
-    # A mistyped frame length must not turn 30 rows of 4 antennas into 4 rows of 30.
-    suspect = fitting == [("antennas", "rows")] and shape[0] > shape[1]
-    # If nothing fits, the mask or the frame length is at fault, and a later check says so.
-    if fitting and not suspect:
-        readings = fitting
-    if len(readings) == 1:
-        return readings[0]
-
-    if len(shape) > 1:
-        antenna_axes = {axes.index("antennas") for axes in readings}
-        usual = _FORMS[len(shape)]
-        if from_matlab and antenna_axes == {0} and usual[::-1] in readings:
-            return usual[::-1]
-        rivals = [shape[axis] for axis in antenna_axes - {len(shape) - 1}]
-        if not from_matlab and usual in readings and all(shape[-1] < size for size in rivals):
-            return usual
-    flags = " or ".join(f"--axes {','.join(axes)}" for axes in readings)
-    raise ValueError(f"the channels' shape {shape} does not tell which axis is which; pass {flags}")
-
-
-def frame_length(axes: Axes, shape: Shape) -> int | None:
-    return _sizes(axes, shape).get("subcarriers")
-
-
-def to_rows(channel: NDArray[Any], axes: Axes) -> NDArray[Any]:
-    """`channel` as complex numbers with shape (rows, antennas), one frame after another."""
-    sizes = _sizes(axes, channel.shape)
-    channel = channel.transpose([axes.index(role) for role in _ORDER if role in axes])
-    if "iq" in axes:
-        if sizes["iq"] != 2 or channel.dtype.kind == "c":
-            raise ValueError("the iq axis of --axes must hold two real numbers")
-        parts = np.ascontiguousarray(channel, np.result_type(channel.dtype, np.float32))
-        channel = parts.view(np.result_type(parts.dtype, np.complex64))
-    single = channel.dtype.char in "fF"
-    rows = np.ascontiguousarray(channel, np.complex64 if single else np.complex128)
-    return rows.reshape(-1, sizes.get("antennas", 1))
-
-
-def mask_to_rows(
-    mask: NDArray[Any], axes: Axes, shape: Shape, n_subcarriers: int | None
-) -> NDArray[Any] | None:
-    """One entry for each row, or None if `mask` matches neither the rows nor one frame."""
-    sizes, rows = _sizes(axes, shape), _row_count(axes, shape)
-    grid = [role for role in axes if role in ("frames", "subcarriers")]
-    if _is_vector(mask.shape):
-        if mask.size == rows:
-            return mask.ravel()
-        if mask.size == n_subcarriers:
-            return np.tile(mask.ravel(), rows // mask.size)
-    elif mask.shape == tuple(sizes[role] for role in grid):
-        return (mask if grid[0] == "frames" else mask.T).ravel()
-    return None
-
-
-def _fits(axes: Axes, shape: Shape, n_subcarriers: int | None, mask_shape: Shape | None) -> bool:
-    length = frame_length(axes, shape) or n_subcarriers
-    if n_subcarriers and (length != n_subcarriers or _row_count(axes, shape) % n_subcarriers):
-        return False
-    if mask_shape is None:
-        return True
-    return mask_to_rows(np.empty(mask_shape, bool), axes, shape, length) is not None
-
-
-def _sizes(axes: Axes, shape: Shape) -> dict[str, int]:
-    return dict(zip(axes, shape, strict=True))
-
-
-def _row_count(axes: Axes, shape: Shape) -> int:
-    return math.prod(n for role, n in _sizes(axes, shape).items() if role not in ("antennas", "iq"))
-
-
-def _is_vector(shape: Shape) -> bool:
-    return sum(size > 1 for size in shape) <= 1
+    return likely[0]

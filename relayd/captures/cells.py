@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from relayd.captures.source import Decimal
-from relayd.captures.text import parse_complex, parse_real, tidy
+from relayd.captures.text import parse_complex, parse_real, quoted, tidy
 
 _MARKS: dict[Decimal, str] = {"point": ".", "comma": ","}
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
@@ -14,7 +14,7 @@ _TRUTH = {
     **dict.fromkeys(("true", "yes", "wahr", "vrai", "verdadero", "vero"), 1.0),
     **dict.fromkeys(("false", "no", "falsch", "faux", "falso"), 0.0),
 }
-_MARKED_NUMBER = re.compile(r"[\d.,]*[.,][\d.,]*(?:[eE][+-]?\d+)?")
+_MARKED_NUMBER = re.compile(r"(?<![\d.,])\d*[.,][\d.,]*(?:[eE][+-]?\d+)?")
 _MAY_BE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUP_GAP = re.compile(r"(?<=\d)['\u00a0\u2009\u202f\u2019](?=\d{3}(?!\d))")
 _GROUPED = {
@@ -80,7 +80,7 @@ class CellReader:
         if value is None and is_number(cell.replace(",", ".")):
             value = self.real(cell)
         if value is None or value not in (0, 1):
-            raise ValueError(f"{cell.strip()!r} is not 0, 1, false or true")
+            raise ValueError(f"{quoted(cell.strip())} is not 0, 1, false or true")
         return value
 
     def _with_point(self, cell: str) -> str:
@@ -97,7 +97,7 @@ class CellReader:
             return number
         if not _GROUPED[self._decimal].fullmatch(number):
             if self._stated:
-                raise ValueError(f"{number} does not fit --decimal {self._decimal}")
+                raise ValueError(f"{quoted(number)} does not fit --decimal {self._decimal}")
             return number
         if not self._stated and _MAY_BE_THOUSANDS.fullmatch(number):
             raise AmbiguousNumberError(

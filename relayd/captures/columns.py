@@ -2,14 +2,19 @@
 
 import re
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
-from relayd.captures.source import FRAME_LENGTH, Choices
+from relayd.captures.source import FRAME_LENGTH, MASK, Choices
+from relayd.captures.text import quoted
+from relayd.model.slot import MAX_ANTENNAS
 
 _PARTS = {"re": "re", "real": "re", "i": "re", "im": "im", "imag": "im", "q": "im"}
 _PART = "|".join(_PARTS)
 # h1_0_re, h1_re_0, h1_re0, h1_0, h1_re or h1
-_SUFFIX = re.compile(rf"(?:_(?P<index>\d+))?(?:_?(?P<part>{_PART})(?:_?(?P<late_index>\d+))?)?")
+_SUFFIX = re.compile(
+    rf"(?:_(?P<index>\d{{1,9}}))?(?:_?(?P<part>{_PART})(?:_?(?P<late_index>\d{{1,9}}))?)?"
+)
 
 
 class Antenna(NamedTuple):
@@ -20,8 +25,7 @@ class Antenna(NamedTuple):
 
 
 class Columns(NamedTuple):
-    h1: list[Antenna]
-    h2: list[Antenna]
+    channels: dict[str, list[Antenna]]
     occupied: int | None
     n_subcarriers: int | None
     unused: list[int]
@@ -32,40 +36,49 @@ def simplify(name: str) -> str:
     return "_".join(re.findall(r"[^\W_]+", name.casefold()))
 
 
-def is_header(cells: Sequence[str], choices: Choices) -> bool:
+_simple_variable = cache(simplify)
+
+
+def is_header(cells: Sequence[str], names: Sequence[str]) -> bool:
     # Separate cells must name both, which a title such as "h1 and h2" does not.
-    return all(any(_parse(cell, name) for cell in cells) for name in (choices.h1, choices.h2))
+    return all(any(_parse(cell, name) for cell in cells) for name in names)
 
 
-def gain_columns(header: Sequence[str], choices: Choices) -> list[int]:
-    return [
-        column
-        for column, cell in enumerate(header)
-        if _parse(cell, choices.h1) or _parse(cell, choices.h2)
-    ]
+def gain_columns(header: Sequence[str], names: Sequence[str]) -> list[int]:
+    return [c for c, cell in enumerate(header) if any(_parse(cell, name) for name in names)]
 
 
-def find_columns(header: Sequence[str], choices: Choices) -> Columns:
-    occupied = _single(header, choices.occupied or "occupied")
-    if choices.occupied and occupied is None:
-        raise ValueError(f"it has no column {choices.occupied!r}, which --occupied names")
-    gains, frame_length = gain_columns(header, choices), _single(header, FRAME_LENGTH)
-    unused = [c for c in range(len(header)) if c not in (*gains, occupied, frame_length)]
-    h1, h2 = (_antennas(header, name, unused) for name in (choices.h1, choices.h2))
-    names = {simplify(choices.h1), simplify(choices.h2)}
+def gain_stems(cells: Sequence[str]) -> list[str]:
+    """The names that stand before an antenna's number or a part, such as up in up_0_re."""
+    stems: dict[str, None] = {}
+    for cell in cells:
+        words = simplify(cell).split("_")
+        count = len(words)
+        while len(words) > 1 and (words[-1].isdecimal() or words[-1] in _PARTS):
+            words.pop()
+        if len(words) < count and words[0][:1].isalpha():
+            stems["_".join(words)] = None
+    return list(stems)
+
+
+def find_columns(header: Sequence[str], names: Sequence[str], choices: Choices) -> Columns:
+    occupied = _single(header, choices.occupied or MASK)
+    gains, frame_length = gain_columns(header, names), _single(header, FRAME_LENGTH)
+    unused = sorted(set(range(len(header))).difference(gains, (occupied, frame_length)))
+    channels = {name: _antennas(header, name, unused) for name in names}
     stems = {re.sub(rf"_?({_PART})$", "", simplify(header[column])) for column in gains}
-    if unused and stems <= names and not choices.axes:
+    if unused and stems <= set(map(simplify, names)) and not choices.axes:
         raise ValueError(
             "its gains have no antenna numbers, so a line may be one antenna of a row. Give each "
-            f"antenna its own columns, such as {choices.h1}_0_re and {choices.h1}_1_re; or, if the "
+            f"antenna its own columns, such as {names[0]}_0_re and {names[0]}_1_re; or, if the "
             "relay has one antenna, pass --axes rows,antennas"
         )
-    return Columns(h1, h2, occupied, None if choices.n_subcarriers else frame_length, unused)
+    return Columns(channels, occupied, None if choices.n_subcarriers else frame_length, unused)
 
 
 def _parse(cell: str, variable: str) -> tuple[int, str] | None:
     """The antenna and the part that `cell` names, if it belongs to `variable`."""
-    name, prefix = simplify(cell), simplify(variable)
+    name, prefix = simplify(cell), _simple_variable(variable)
     match = _SUFFIX.fullmatch(name[len(prefix) :]) if name.startswith(prefix) else None
     if not match or (match["index"] and match["late_index"]):
         return None
@@ -78,8 +91,12 @@ def _antennas(header: Sequence[str], variable: str, unused: list[int]) -> list[A
         if parsed := _parse(cell, variable):
             index, part = parsed
             if found.setdefault(index, {}).setdefault(part, column) != column:
-                raise ValueError(f"two columns are both {cell.strip()!r}; rename or remove one")
+                raise ValueError(
+                    f"two columns are both {quoted(cell.strip())}; rename or remove one"
+                )
     indices = sorted(found)
+    if len(indices) > MAX_ANTENNAS:
+        raise ValueError(f"it has {len(indices)} antennas, and the most is {MAX_ANTENNAS}")
     if indices[0] > 1 or indices[-1] - indices[0] >= len(indices):
         raise ValueError(
             f"the columns of {variable} are for antennas {indices}, "
@@ -90,7 +107,7 @@ def _antennas(header: Sequence[str], variable: str, unused: list[int]) -> list[A
     for column in unused:
         if match := re.match(neighbour, simplify(header[column])):
             raise ValueError(
-                f"the column {header[column].strip()!r} looks like antenna {match[1]} of "
+                f"the column {quoted(header[column].strip())} looks like antenna {match[1]} of "
                 f"{variable}, but is not named like {variable}_{match[1]}_re; rename or remove it"
             )
     antennas = []

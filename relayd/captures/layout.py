@@ -7,11 +7,9 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from relayd.captures.columns import gain_columns, is_header
-from relayd.captures.source import Choices
+from relayd.captures.text import Text
 
-_DELIMITERS = ",;\t| "
-_MAX_TITLE_LINES = 100
-_LINE = re.compile(r".*\n|.+")
+DELIMITERS = ",;\t| "
 # A spreadsheet's #N/A or #DIV/0! at the start of a line is a cell, not a comment.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?,;\t|]|#+[,;\t|])")
 
@@ -23,11 +21,12 @@ class Record(NamedTuple):
 
 
 class Table(NamedTuple):
-    text: str
+    text: Text
     delimiter: str
     header: list[str]
     header_line: int
-    body_start: int
+    names: tuple[str, ...]
+    gains: list[int]
 
     def records(self) -> Iterator[Record]:
         """Everything below the header."""
@@ -36,9 +35,9 @@ class Table(NamedTuple):
         def uncommented() -> Iterator[str]:
             # A comment's stray quote must not swallow the lines after it.
             nonlocal comment
-            for match in _LINE.finditer(self.text, self.body_start):
-                comment = _split(match[0], self.delimiter) if _COMMENT.match(match[0]) else None
-                yield match[0] if comment is None else ""
+            for line in islice(self.text.lines(), self.header_line, None):
+                comment = split(line, self.delimiter) if _COMMENT.match(line) else None
+                yield line if comment is None else ""
 
         reader, line = _reader(uncommented(), self.delimiter), self.header_line
         try:
@@ -48,33 +47,32 @@ class Table(NamedTuple):
         except csv.Error as error:
             raise ValueError(f"line {line + 1}: {error}; look for a stray quote") from None
 
-    def looks_like_a_row(self, cells: list[str], choices: Choices) -> bool:
-        return len(cells) >= len(self.header) and any(
-            is_data(cells[column]) for column in gain_columns(self.header, choices)
-        )
+    def looks_like_a_row(self, cells: list[str]) -> bool:
+        return len(cells) >= len(self.header) and any(is_data(cells[c]) for c in self.gains)
 
 
-def find_table(text: str, choices: Choices) -> Table:
+def make_table(
+    text: Text, delimiter: str, header: list[str], header_line: int, names: tuple[str, ...]
+) -> Table:
+    return Table(text, delimiter, header, header_line, names, gain_columns(header, names))
+
+
+def find_table(text: Text, names: tuple[str, ...]) -> Table | None:
     """A title may name the columns too, so the header is the last such line that a row fits."""
     candidates: list[Table] = []
-    for number, line in enumerate(islice(_LINE.finditer(text), _MAX_TITLE_LINES + 1), 1):
+    for number, line in enumerate(text.first_lines(), 1):
+        cells = {delimiter: split(line, delimiter) for delimiter in DELIMITERS}
         for table in reversed(candidates):
-            if table.looks_like_a_row(_split(line[0], table.delimiter), choices):
+            if table.looks_like_a_row(cells[table.delimiter]):
                 return table
-        for delimiter in _DELIMITERS:
-            header = _split(line[0], delimiter)
+        for delimiter, header in cells.items():
             # Split at its spaces, a title such as "Channels h1 and h2" would pass for a header.
-            if is_header(header, choices) and (delimiter != " " or "_" in line[0]):
-                while not header[-1].strip():
+            if is_header(header, names) and (delimiter != " " or "_" in line):
+                while len(header) > 1 and not header[-1].strip():
                     header.pop()
-                candidates.append(Table(text, delimiter, header, number, line.end()))
+                candidates.append(make_table(text, delimiter, header, number, names))
                 break
-    if candidates:
-        return candidates[0]
-    raise ValueError(
-        f"no header names columns such as {choices.h1}_0_re, {choices.h1}_0_im and "
-        f"{choices.h2}_0_re; --h1 and --h2 choose other names. It begins {text[:60]!r}"
-    )
+    return candidates[0] if candidates else None
 
 
 def is_data(cell: str) -> bool:
@@ -82,7 +80,7 @@ def is_data(cell: str) -> bool:
     return bool(re.match(r"[\s(+.\u2212-]*\d|#", cell))
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
     """One line's cells, without its comment mark; none if its quotes do not pair up."""
     try:
         return next(_reader([line.strip("\n ").lstrip("#% ")], delimiter), [])

@@ -1,102 +1,102 @@
-"""Read MATLAB files: up to v7 with SciPy, and v7.3, which is HDF5, with h5py.
-
-A field of a struct is named as in MATLAB: `capture.h1`.
-"""
+"""Read MATLAB files up to v7 with SciPy, which loads a whole variable at a time."""
 
 import math
+import struct
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, BinaryIO
+from functools import cache
+from typing import IO, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relayd.captures.extras import require
-from relayd.captures.source import Choices, Variables, check_size, pick_variables
+from relayd.captures.source import failing_as
+from relayd.captures.tree import Cell, Node, Other, Shape, Stored, Struct, check_size, in_memory
 
-_HDF5_VERSION = 2
-_SINGLE_BYTES, _DOUBLE_BYTES = 8, 16
-_DAMAGE = (OSError, zlib.error, IndexError, KeyError, TypeError, RuntimeError, MemoryError)
+_DAMAGED = "it is a damaged MATLAB file"
+# From MathWorks' "MAT-File Format": an element's type, an array's classes, and its complex flag.
+_COMPRESSED = 15
+_CELL, _STRUCT, _DOUBLE, _NUMERIC, _OPAQUE = 1, 2, 6, range(6, 16), 17
+_COMPLEX = 0x800
+_FILE_HEADER_BYTES, _HEAD_BYTES = 128, 4096
 
 
-def read_mat(path: Path, choices: Choices) -> Variables:
+class _Head(NamedTuple):
+    shape: Shape
+    flags: int
+    unpacked_bytes: int
+
+
+def read_mat(file: IO[bytes], size: int) -> Struct:
     matlab = require("scipy.io.matlab", "mat", "reading a .mat file")
-    with path.open("rb") as file:
-        if file.read(1) == b"#":
-            raise ValueError("it is in Octave's text format; save it again with: save -v7")
-        file.seek(0)
-        try:
-            version, _ = matlab.matfile_version(file)
-        except (ValueError, IndexError, matlab.MatReadError) as error:
-            raise ValueError(f"it is not a MATLAB file: {error}") from None
-        try:
-            if version == _HDF5_VERSION:
-                return _read_hdf5(file, choices)
-            return _read_classic(matlab, file, choices)
-        except (*_DAMAGE, matlab.MatReadError) as error:
-            raise ValueError(f"it is a damaged MATLAB file: {error}") from None
+    with failing_as(_DAMAGED):
+        version, _ = matlab.matfile_version(file)
+        # A v4 file holds only matrices, and none of them is packed.
+        heads = dict(_heads(file, size)) if version else {}
+        names = list(heads) if version else [name for name, *_ in matlab.whosmat(file)]
+
+    @cache
+    def load(name: str) -> Any:
+        with failing_as(_DAMAGED):
+            return matlab.loadmat(file, variable_names=[name])[name]
+
+    def field(name: str) -> Node:
+        if name not in heads:
+            return _node(load(name))
+        shape, flags, unpacked_bytes = heads[name]
+        kind, is_complex = flags & 0xFF, bool(flags & _COMPLEX)
+        if kind not in (_CELL, _STRUCT, *_NUMERIC):
+            return Other()
+        # MATLAB stores whole numbers in fewer bytes than they take once they are loaded.
+        entry_bytes = (8 if kind == _DOUBLE else 4) * (2 if is_complex else 1)
+        check_size(f"{name}, unpacked,", max(unpacked_bytes, math.prod(shape) * entry_bytes))
+        if kind in _NUMERIC:
+            return Stored(shape, is_complex, lambda box: np.asarray(load(name))[box])
+        return _node(load(name))
+
+    return Struct(names, field)
 
 
-def _read_classic(matlab: Any, file: BinaryIO, choices: Choices) -> Variables:
-    listed = {name: (shape, kind) for name, shape, kind in matlab.whosmat(file)}
-    fields: dict[str, Any] = {}
-
-    def load(name: str) -> NDArray[Any]:
-        if name in fields:
-            return np.asarray(fields[name])
-        # The listing does not say whether an array is complex; a channel is.
-        shape, kind = listed[name]
-        sample_bytes = _DOUBLE_BYTES if kind == "double" else _SINGLE_BYTES
-        check_size(f"{name}, unpacked,", math.prod(shape) * sample_bytes)
-        return np.asarray(matlab.loadmat(file, variable_names=[name])[name])
-
-    # A struct's size is unknown until it is loaded, so only one that the user names is opened.
-    named = {
-        name.split(".")[0].casefold() for name in (choices.h1, choices.h2, choices.occupied or "")
-    }
-    structs = [name for name, (_, kind) in listed.items() if kind == "struct"]
-    for name in structs:
-        if name.casefold() in named:
-            fields.update(_fields(name, load(name)))
-    opened = {field.split(".")[0] for field in fields}
-    names = [f"{name}.FIELD" if name in structs else name for name in listed if name not in opened]
-    return pick_variables([*names, *fields], load, choices)
+def _node(value: Any) -> Node:
+    # Objects, function handles and sparse matrices have types of their own.
+    if type(value) is not np.ndarray:
+        return Other()
+    if value.dtype.kind in "biufc":
+        return in_memory(value)
+    items, fields = value.ravel(order="F"), value.dtype.names
+    if fields:
+        cell = Cell(value.shape, lambda i: Struct(fields, lambda name: _node(items[i][name])))
+        return cell.item(0) if value.size == 1 else cell
+    return Cell(value.shape, lambda i: _node(items[i])) if value.dtype.kind == "O" else Other()
 
 
-def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _fields(f"{name}.{field}", value[field].item())
-    else:
-        yield name, value
+def _heads(file: IO[bytes], size: int) -> Iterator[tuple[str, _Head]]:
+    """SciPy's own listing fails on a string, datetime or table, and omits what is complex."""
+    file.seek(_FILE_HEADER_BYTES - 2)
+    order = "<" if file.read(2) == b"IM" else ">"
+    position = _FILE_HEADER_BYTES
+    while position < size:
+        file.seek(position)
+        head = file.read(_HEAD_BYTES)
+        kind, length = struct.unpack_from(f"{order}II", head)
+        position += 8 + length
+        if position > size:
+            raise ValueError("it ends in the middle of a variable")
+        if kind == _COMPRESSED:
+            head = zlib.decompressobj().decompress(head[8:], _HEAD_BYTES)
+        unpacked_bytes, flags = struct.unpack_from(f"{order}4xI8xI", head)
+        elements = _elements(head[24:], order)
+        sizes = b"" if flags & 0xFF == _OPAQUE else next(elements)
+        shape = struct.unpack(f"{order}{len(sizes) // 4}I", sizes)
+        # The one variable without a name holds the insides of the objects.
+        if name := next(elements).decode("latin-1"):
+            yield name, _Head(shape, flags, unpacked_bytes)
 
 
-def _read_hdf5(file: BinaryIO, choices: Choices) -> Variables:
-    h5py = require("h5py", "mat", "reading a MATLAB v7.3 file")
-    datasets: dict[str, Any] = {}
-
-    def note(name: str, item: Any) -> None:
-        # MATLAB keeps the contents of cell arrays under "#refs#".
-        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
-            datasets[name.replace("/", ".")] = item
-
-    with h5py.File(file, "r") as root:
-        root.visititems(note)
-        return pick_variables(datasets, lambda name: _load_dataset(name, datasets[name]), choices)
-
-
-def _load_dataset(name: str, dataset: Any) -> NDArray[Any]:
-    # Text is stored as integers, an object as its handle, and an empty array as its shape.
-    if dataset.attrs.get("MATLAB_class") == b"char" or "MATLAB_object_decode" in dataset.attrs:
-        raise ValueError(f"{name} is not an array of numbers")
-    if dataset.attrs.get("MATLAB_empty"):
-        return np.empty((0, 0))
-    check_size(f"{name}, unpacked,", dataset.nbytes)
-    stored = np.asarray(dataset[()])
-    if stored.dtype.names == ("real", "imag"):
-        joined = np.empty(stored.shape, np.result_type(stored.dtype["real"], np.complex64))
-        joined.real, joined.imag = stored["real"], stored["imag"]
-        stored = joined
-    # MATLAB is column-major, so HDF5 shows its axes in reverse.
-    return stored.T
+def _elements(data: bytes, order: str) -> Iterator[bytes]:
+    while True:
+        tag, length = struct.unpack_from(f"{order}II", data)
+        # Up to four bytes share eight with their tag.
+        start, length = (4, tag >> 16) if tag >> 16 else (8, length)
+        yield data[start : start + length]
+        data = data[-(-(start + length) // 8) * 8 :]

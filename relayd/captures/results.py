@@ -1,5 +1,8 @@
 """Write a solution's arrays, under their own names, as .npz, .mat or CSV."""
 
+import shutil
+import zipfile
+from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
 from types import ModuleType
@@ -10,7 +13,9 @@ from numpy.typing import NDArray
 
 from relayd.captures.atomic import check_destination, replacing
 from relayd.captures.extras import require
+from relayd.captures.raw import PIECE_BYTES, Spool, in_file
 from relayd.captures.source import OnProgress
+from relayd.captures.tree import Stored
 from relayd.model import Solution, Status
 
 _CELLS_AT_ONCE = 2**16
@@ -27,42 +32,84 @@ def named_arrays(solution: Solution) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def write_results(path: Path, solution: Solution, on_progress: OnProgress = lambda _: None) -> None:
-    arrays, suffix = named_arrays(solution), path.suffix.casefold()
-    with replacing(path) as file:
-        if suffix == ".npz":
-            np.savez(file, **arrays)
-        elif suffix == ".mat":
-            _scipy_io().savemat(file, arrays, oned_as="column")
-        else:
-            _write_csv(file, arrays, on_progress)
+class Results:
+    """Solved rows, which wait in temporary files beside `path` until they are all there."""
+
+    def __init__(self, path: Path, stack: ExitStack) -> None:
+        self._path, self._stack, self._rows = path, stack, 0
+        self._spools: dict[str, Spool] = {}
+        self._empty: dict[str, NDArray[Any]] = {}
+
+    def append(self, part: Solution) -> None:
+        for name, values in named_arrays(part).items():
+            if name == "antenna_power_watts":
+                # Each row carries its frame's sums, so that every array is indexed alike.
+                values = np.broadcast_to(values, (len(part.status), len(values)))
+            if name not in self._spools:
+                self._spools[name] = Spool(self._stack, self._path.resolve().parent)
+                self._empty[name] = values[:0].copy()
+            self._spools[name].append(values.astype(self._empty[name].dtype, copy=False).tobytes())
+        self._rows += len(part.status)
+
+    def write(self, on_progress: OnProgress) -> None:
+        arrays = {
+            name: in_file(self._spools[name].file, 0, empty.dtype, (self._rows, *empty.shape[1:]))
+            for name, empty in self._empty.items()
+        }
+        suffix = self._path.suffix.casefold()
+        with replacing(self._path) as file:
+            if suffix == ".npz":
+                self._write_npz(file, arrays, on_progress)
+            elif suffix == ".mat":
+                whole = {name: stored.whole() for name, stored in arrays.items()}
+                _scipy_io().savemat(file, whole, oned_as="column")
+            else:
+                _write_csv(file, arrays, on_progress)
+
+    def _write_npz(self, file: BinaryIO, arrays: dict[str, Stored], report: OnProgress) -> None:
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, spool in self._spools.items():
+                report(file.tell() / sum(each.size for each in self._spools.values()))
+                header = np.lib.format.header_data_from_array_1_0(self._empty[name])
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    shape = arrays[name].shape
+                    np.lib.format.write_array_header_1_0(member, header | {"shape": shape})
+                    spool.file.seek(0)
+                    shutil.copyfileobj(spool.file, member, PIECE_BYTES)
 
 
 def _scipy_io() -> ModuleType:
     return require("scipy.io", "mat", "writing a .mat file")
 
 
-def _write_csv(file: BinaryIO, arrays: dict[str, NDArray[Any]], on_progress: OnProgress) -> None:
-    status = arrays.pop("status")
-    header, blocks = ["status"], []
+def _write_csv(file: BinaryIO, arrays: dict[str, Stored], on_progress: OnProgress) -> None:
+    status = arrays.pop("status").whole()
     # The figures go first, where a spreadsheet shows them.
-    for name, array in sorted(arrays.items(), key=lambda item: item[1].ndim > 1):
-        if array.ndim == 1:
+    arrays = dict(sorted(arrays.items(), key=lambda item: len(item[1].shape) > 1))
+    header = ["status"]
+    for name, stored in arrays.items():
+        if len(stored.shape) == 1:
             header.append(name)
+        elif len(stored.shape) == 2:
+            header += [f"{name}_{i}" for i in range(stored.shape[1])]
         else:
-            entries = np.ndindex(array.shape[1:3])
+            entries = np.ndindex(stored.shape[1:3])
             header += [f"{name}_{i}_{k}_{part}" for i, k in entries for part in ("re", "im")]
-        blocks.append(np.ascontiguousarray(array).view(array.real.dtype).reshape(len(status), -1))
     file.write((",".join(header) + "\n").encode())
 
     step = max(1, _CELLS_AT_ONCE // len(header))
     for start in range(0, len(status), step):
         on_progress(start / len(status))
-        names = (Status(code).name for code in status[start : start + step].tolist())
-        # Python prints the shortest digits that read back as exactly the same number.
-        texts = (
-            (",".join(map(str, row)) for row in b[start : start + step].tolist()) for b in blocks
-        )
+        rows = slice(start, start + step)
+        names = (Status(code).name for code in status[rows].tolist())
+        texts = (_cells(stored, rows) for stored in arrays.values())
         file.write(
             "".join(",".join(row) + "\n" for row in zip(names, *texts, strict=True)).encode()
         )
+
+
+def _cells(stored: Stored, rows: slice) -> list[str]:
+    values = stored.read((rows, *(slice(None) for _ in stored.shape[1:])))
+    parts = values.view(values.real.dtype).reshape(len(values), -1)
+    # Python prints the shortest digits that read back as exactly the same number.
+    return [",".join(map(str, row)) for row in parts.tolist()]

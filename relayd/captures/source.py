@@ -1,14 +1,16 @@
-"""What every reader is asked for, and what it hands back."""
+"""What every reader is asked for, what it hands back, and how it fails."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from pathlib import Path
+from typing import Literal, NamedTuple
 
-from numpy.typing import NDArray
+from relayd.captures.text import printable
+from relayd.captures.tree import Struct
 
-MAX_BYTES = 2**30
 MAX_CSV_BYTES = 2**28
-FRAME_LENGTH = "n_subcarriers"
+MASK, FRAME_LENGTH = "occupied", "n_subcarriers"
 
 Axes = tuple[str, ...]
 Decimal = Literal["point", "comma"]
@@ -21,67 +23,54 @@ class Choices:
 
     h1: str = "h1"
     h2: str = "h2"
+    channels: str | None = None
+    axes: Axes | None = None
+    terminals: tuple[int, int] | None = None
     occupied: str | None = None
     n_subcarriers: int | None = None
-    axes: Axes | None = None
+    trim: bool = False
+    columns: tuple[str, ...] | None = None
     decimal: Decimal | None = None
 
+    def stated_name(self, terminal: int) -> str | None:
+        """The array that a flag names for terminal 0 or 1."""
+        own = (self.h1, self.h2)[terminal]
+        return self.channels if own == f"h{terminal + 1}" else own
 
-class Variables(NamedTuple):
-    """Arrays with the shapes that the file's author saw."""
 
-    h1: NDArray[Any]
-    h2: NDArray[Any]
-    occupied: NDArray[Any] | None
-    n_subcarriers: NDArray[Any] | None
+class Source(NamedTuple):
+    """An open file, whose arrays have the shapes that its author saw."""
+
+    path: Path
+    root: Struct
+    kind: Literal["array", "matlab", "table"]
     warnings: tuple[str, ...] = ()
+    # A table's other columns take another pass through the file.
+    read_more: Callable[[str], Struct | None] | None = None
 
 
-def pick_variables(
-    names: Collection[str], load: Callable[[str], NDArray[Any]], choices: Choices
-) -> Variables:
-    """Load only the chosen variables of a file that holds `names`."""
-
-    def find(wanted: str) -> str | None:
-        alike = [name for name in names if name.casefold() == wanted.casefold()]
-        if wanted in names:
-            return wanted
-        if len(alike) > 1:
-            raise ValueError(f"{wanted!r} could be {' or '.join(alike)}; name one exactly")
-        return alike[0] if alike else None
-
-    def numbers(name: str) -> NDArray[Any]:
-        array = load(name)
-        if array.dtype.kind not in "biufc":
-            raise ValueError(f"{name} is not an array of numbers")
-        return array
-
-    def required(wanted: str, flag: str) -> NDArray[Any]:
-        name = find(wanted)
-        if name is None:
-            raise ValueError(
-                f"it has no variable {wanted!r}; choose one with {flag} from: "
-                f"{', '.join(names) or '(the file has none)'}"
-            )
-        return numbers(name)
-
-    def optional(wanted: str) -> NDArray[Any] | None:
-        # The mask of a channel in a MATLAB struct is that struct's own field.
-        struct, dot, _ = choices.h1.rpartition(".")
-        name = find(struct + dot + wanted) or find(wanted)
-        return None if name is None else numbers(name)
-
-    return Variables(
-        required(choices.h1, "--h1"),
-        required(choices.h2, "--h2"),
-        required(choices.occupied, "--occupied") if choices.occupied else optional("occupied"),
-        None if choices.n_subcarriers else optional(FRAME_LENGTH),
-    )
+class LayoutError(ValueError):
+    """Other flags might read the file."""
 
 
-def check_size(what: str, size: int, limit: int = MAX_BYTES) -> None:
-    if size > limit:
-        raise ValueError(
-            f"{what} takes {-(-size // 2**20)} MiB, and the limit is {limit // 2**20} MiB; "
-            "split the capture"
-        )
+@contextmanager
+def blaming(path: Path | str, warnings: tuple[str, ...] = ()) -> Iterator[None]:
+    """Name the file in an error. Each of the error's notes gets a line of its own."""
+    try:
+        yield
+    except ValueError as error:
+        # A line that was left out may be why the rows do not add up.
+        lines = ["; ".join([f"{path}: {error}", *warnings[:1]]), *getattr(error, "__notes__", ())]
+        kind = LayoutError if isinstance(error, LayoutError) else ValueError
+        raise kind("\n  ".join(map(printable, lines))) from None
+
+
+@contextmanager
+def failing_as(cause: str) -> Iterator[None]:
+    """For calls into a format's library, which may raise anything at all on damaged data."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{cause}: {error}") from None

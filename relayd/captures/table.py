@@ -1,127 +1,92 @@
 """Read a CSV capture: a header, then one line for each row."""
 
-import math
-import re
-from array import array
+from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.captures.cells import AmbiguousNumberError, CellReader, detect_decimal, is_number
-from relayd.captures.columns import Columns, find_columns, gain_columns, is_header, simplify
-from relayd.captures.layout import Record, Table, find_table, is_data
-from relayd.captures.source import Choices, OnProgress, Variables
-from relayd.captures.text import decode
+from relayd.captures.cells import CellReader, detect_decimal
+from relayd.captures.columns import find_columns, is_header
+from relayd.captures.headerless import described_table, missing_header
+from relayd.captures.layout import Table, find_table, make_table
+from relayd.captures.raw import Spool, in_file
+from relayd.captures.rows import Warnings, read_rows
+from relayd.captures.source import FRAME_LENGTH, MASK, Choices, OnProgress, Source
+from relayd.captures.text import Text
+from relayd.captures.tree import Box, Stored, Struct, in_memory
 
-_MAX_WARNINGS = 10
-_SUMMARY = re.compile(
-    r"\s*(grand |sub)?(totals?|sum|mean|average|median|m(in|ax)(imum)?|std|stdev)\W*", re.IGNORECASE
-)
-_WORDS = re.compile(r"\s*[^\W\d_]{3}[^\d]*")
+_ROWS_AT_ONCE = 4096
 
 
-def read_csv(path: Path, choices: Choices, on_progress: OnProgress) -> Variables:
-    table = find_table(decode(path.read_bytes()), choices)
-    columns, gains = find_columns(table.header, choices), gain_columns(table.header, choices)
-    rows = (record for record in table.records() if not record.is_comment)
-    cells = ((row.line, row.cells[c]) for row in rows for c in gains if c < len(row.cells))
+def read_csv(
+    path: Path, choices: Choices, terminal: int | None, stack: ExitStack, on_progress: OnProgress
+) -> Source:
+    table = _find_table(Text(lambda: path.open("rb")), choices, terminal)
+    root, warnings = _read(table, choices, stack, on_progress)
+
+    def read_more(name: str) -> Struct | None:
+        if not is_header(table.header, [name]):
+            return None
+        wider = make_table(*table[:4], (*table.names, name))
+        return _read(wider, choices, stack, on_progress)[0]
+
+    return Source(path, root, "table", warnings, read_more)
+
+
+def _find_table(text: Text, choices: Choices, terminal: int | None) -> Table:
+    options: list[tuple[str, ...]] = [(choices.h1, choices.h2)]
+    if terminal is not None:
+        stated = choices.stated_name(terminal)
+        usual = f"h{terminal + 1}", "h", f"h{2 - terminal}"
+        options = [(name,) for name in ([stated] if stated else usual)]
+    if choices.columns:
+        names = next((n for n in options if is_header(choices.columns, n)), options[0])
+        return described_table(text, choices, names, terminal)
+    for names in options:
+        if table := find_table(text, names):
+            return table
+    raise missing_header(text, options[0])
+
+
+def _read(
+    table: Table, choices: Choices, stack: ExitStack, on_progress: OnProgress
+) -> tuple[Struct, tuple[str, ...]]:
+    columns = find_columns(table.header, table.names, choices)
+    records = (record for record in table.records() if not record.is_comment)
+    cells = ((r.line, r.cells[c]) for r in records for c in table.gains if c < len(r.cells))
     reader = CellReader(
         choices.decimal or detect_decimal(cells, table.delimiter), stated=bool(choices.decimal)
     )
-    values, warnings = _read_rows(table, choices, columns, reader, on_progress)
-
-    samples = np.ascontiguousarray(values[:, :-2]).view(np.complex128)
-    whole = all(antenna.imaginary is None for antenna in columns.h1 + columns.h2)
+    warnings, spool, masks, lengths = Warnings(), Spool(stack), [], set()
+    antennas = [antenna for channel in columns.channels.values() for antenna in channel]
     # Plain numbers might be magnitudes or interleaved parts, so they do not pass as complex.
-    channels = samples.real if whole and not samples.imag.any() else samples
-    h1, h2 = np.hsplit(channels, [len(columns.h1)])
-    lengths = values[~np.isnan(values[:, -1]), -1]
-    return Variables(h1, h2, values[:, -2], lengths if lengths.size else None, warnings)
+    is_complex = any(antenna.imaginary is not None for antenna in antennas)
+    rows = read_rows(table, columns, reader, warnings, on_progress)
+    while piece := list(islice(rows, _ROWS_AT_ONCE)):
+        values = np.array(piece)
+        spool.append(values[:, :-2].tobytes())
+        is_complex = is_complex or bool(values[:, 1:-2:2].any())
+        masks.append(values[:, -2] != 0)
+        lengths.update(values[~np.isnan(values[:, -1]), -1].tolist())
+
+    mask = np.concatenate(masks)
+    gains = in_file(spool.file, 0, np.dtype(np.complex128), (len(mask), len(antennas)))
+    arrays, first = {}, 0
+    for name, channel in columns.channels.items():
+        arrays[name] = _some_columns(gains, slice(first, first + len(channel)), is_complex)
+        first += len(channel)
+    if columns.occupied is not None:
+        arrays[choices.occupied or MASK] = in_memory(mask)
+    if lengths:
+        arrays[FRAME_LENGTH] = in_memory(np.array(list(lengths)))
+    return Struct(arrays, arrays.__getitem__), warnings.all()
 
 
-def _read_rows(
-    table: Table, choices: Choices, columns: Columns, reader: CellReader, on_progress: OnProgress
-) -> tuple[NDArray[np.float64], tuple[str, ...]]:
-    """Each row's gains as (real, imaginary), then `occupied` and `n_subcarriers`."""
-    # A line that cannot be read keeps its place, so that the rows after it keep theirs.
-    invalid = [math.nan] * (2 * len(columns.h1 + columns.h2)) + [1.0, math.nan]
-    values, warnings, unreadable, lines = array("d"), [], 0, table.text.count("\n") + 1
-    # Below numbered rows, a word in place of the number marks a summary, in any language.
-    numbered = 0 in columns.unused
-    for record in table.records():
-        line, cells, is_comment = record
-        on_progress(line / lines)
-        if is_comment:
-            repeated = _repeats_header(record, table, choices)
-            if not repeated and table.looks_like_a_row(cells, choices):
-                warnings.append(f"line {line} is left out: it begins with #")
-            continue
-        first = next((cell for cell in cells if cell.strip()), None)
-        if first is None:
-            # Some programs write a row of NaN like this, so the later rows may have moved up.
-            if len(cells) > 1:
-                warnings.append(f"line {line} is left out: all its cells are empty")
-            continue
-        labelled = numbered and len(values) > 0 and _WORDS.fullmatch(cells[0])
-        if labelled or _SUMMARY.fullmatch(first):
-            if not _repeats_header(record, table, choices):
-                warnings.append(f"line {line} is left out: it begins {first.strip()!r}")
-            continue
-        try:
-            values.extend(_read_row(cells, table.header, columns, reader))
-        except AmbiguousNumberError as error:
-            raise ValueError(f"line {line}: {error}") from None
-        except ValueError as error:
-            if _repeats_header(record, table, choices):
-                continue
-            # Units below the header, or a remark on a line of its own.
-            if (not values or len(cells) == 1) and not any(map(is_data, cells)):
-                warnings.append(f"line {line} is left out: it holds no numbers")
-                continue
-            values.extend(invalid)
-            unreadable += 1
-            warnings.append(f"line {line} is INVALID: {error}")
-        numbered = numbered and is_number(cells[0].replace(",", "."))
-    if len(values) == unreadable * len(invalid):
-        raise ValueError(f"no row can be read; {warnings[0]}" if warnings else "it has no rows")
-    if len(warnings) > _MAX_WARNINGS:
-        warnings[_MAX_WARNINGS:] = [f"and {len(warnings) - _MAX_WARNINGS} more such lines"]
-    return np.frombuffer(values).reshape(-1, len(invalid)), tuple(warnings)
+def _some_columns(gains: Stored, columns: slice, is_complex: bool) -> Stored:
+    def read(box: Box) -> NDArray[Any]:
+        return gains.read((box[0], columns))[:, box[1]]
 
-
-def _repeats_header(record: Record, table: Table, choices: Choices) -> bool:
-    """A header with other columns is an error, because it would change every later row."""
-    if not is_header(record.cells, choices):
-        return False
-    if list(map(simplify, record.cells[: len(table.header)])) != list(map(simplify, table.header)):
-        raise ValueError(
-            f"line {record.line} is a second header, with other columns than line "
-            f"{table.header_line}; give both parts the same columns, or split the file"
-        )
-    return True
-
-
-def _read_row(
-    cells: list[str], header: list[str], columns: Columns, reader: CellReader
-) -> list[float]:
-    if len(cells) < len(header) or any(cell.strip() for cell in cells[len(header) :]):
-        raise ValueError(f"it has {len(cells)} cells, and the header has {len(header)}")
-    row: list[float] = []
-    column = 0
-    try:
-        for column, imaginary in columns.h1 + columns.h2:
-            if imaginary is None:
-                gain = reader.complex(cells[column])
-                row += gain.real, gain.imag
-            else:
-                row.append(reader.real(cells[column]))
-                row.append(reader.real(cells[column := imaginary]))
-        for extra, read, default in (
-            (columns.occupied, reader.truth, 1.0),
-            (columns.n_subcarriers, reader.real, math.nan),
-        ):
-            row.append(default if extra is None else read(cells[column := extra]))
-    except ValueError as error:
-        raise type(error)(f"in {header[column].strip()}, {error}") from None
-    return row
+    return Stored((gains.shape[0], columns.stop - columns.start), is_complex, read)

@@ -9,7 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from relayd.captures.text import parse_real
-from relayd.cli.quantities import parse_count, parse_decibels, parse_watts
+from relayd.cli.quantities import (
+    parse_count,
+    parse_decibels,
+    parse_matrix,
+    parse_powers,
+    parse_watts,
+)
 from relayd.model import Terminal, fields
 from relayd.model.arguments import Options
 from relayd.model.fields import FIELDS, Field
@@ -28,6 +34,10 @@ class Flag(NamedTuple):
     parse: Callable[[str], Any] | None = None
 
 
+def _matrix_or_name(text: str) -> list[list[complex]] | str:
+    return text if re.match(r"[^\W\d]|/", text) else parse_matrix(text)
+
+
 def _flag_for(field: Field) -> Flag:
     def parse_choice(text: str) -> str:
         if text.strip().casefold() not in field.choices:
@@ -38,6 +48,8 @@ def _flag_for(field: Field) -> Flag:
         fields.SWITCH: (),
         fields.CHOICE: ("{" + ",".join(field.choices) + "}", parse_choice),
         fields.INTEGER: ("N", parse_count),
+        fields.ANTENNA_VALUE: ("POWER[,...]", parse_powers),
+        fields.MATRIX: ("MATRIX", _matrix_or_name),
     }
     by_unit = {"watts": ("POWER", parse_watts), "db": ("DB", parse_decibels)}
     number = by_unit.get(field.name.rpartition("_")[2], ("NUMBER", parse_real))
@@ -94,15 +106,18 @@ class Problem(NamedTuple):
     """Everything that `solve` takes but the channels."""
 
     terminals: list[dict[str, Any]]
-    relay_noise_watts: float
+    relay_noise_watts: float | None
     options: Options
 
-    def scenario(self, h1: ArrayLike, h2: ArrayLike) -> Scenario:
-        first, second = (
-            Terminal(_pairs(channel) if "channel_scale" in values else channel, **values)
-            for channel, values in zip((h1, h2), self.terminals, strict=True)
-        )
-        return Scenario(first, second, self.relay_noise_watts)
+    def scenario(self, *gains: ArrayLike | None) -> Scenario:
+        """From h1, h2, and the two downlinks or None."""
+        terminals = []
+        for i, values in enumerate(self.terminals):
+            own: list[Any] = [*gains[i::2]]
+            if "channel_scale" in values:
+                own = [None if each is None else _pairs(each) for each in own]
+            terminals.append(Terminal(own[0], **values, downlink=own[1]))
+        return Scenario(terminals[0], terminals[1], self.relay_noise_watts)
 
 
 def collect_problem(arguments: argparse.Namespace, from_file: Mapping[str, Any]) -> Problem:
@@ -122,11 +137,16 @@ def collect_problem(arguments: argparse.Namespace, from_file: Mapping[str, Any])
         missing += [name] if len(lacking) == len(TERMINALS) else lacking
     given = {**from_file, **flags}
     options = {name: given[name] for name in RELAY_FLAGS if name in given}
-    if "relay_noise_watts" not in options:
+    noises = {"relay_noise_watts", "relay_noise_covariance"}
+    if noises & flags.keys():
+        options = {
+            name: value for name, value in options.items() if name not in noises - flags.keys()
+        }
+    if not noises & options.keys():
         missing.append("relay_noise_watts")
     if missing:
         raise ValueError(f"missing {', '.join(map(flag, missing))}")
-    return Problem(terminals, options.pop("relay_noise_watts"), cast(Options, options))
+    return Problem(terminals, options.pop("relay_noise_watts", None), cast(Options, options))
 
 
 def _pairs(channel: ArrayLike) -> NDArray[np.int16]:

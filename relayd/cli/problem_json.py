@@ -8,7 +8,7 @@ from typing import Any
 
 from relayd.captures.text import decode, parse_complex, parse_real
 from relayd.cli.problem_flags import RELAY_FLAGS, TERMINAL_FLAGS, TERMINALS, Flag
-from relayd.cli.quantities import parse_channel
+from relayd.cli.quantities import parse_channel, parse_powers, parse_watts
 
 _MAX_BYTES = 2**20
 
@@ -23,11 +23,18 @@ def read_problem(source: str) -> dict[str, Any]:
     try:
         if len(data) > _MAX_BYTES:
             raise ValueError("it is over 1 MiB; for many rows use relayd replay")
-        return _flatten(json.loads(decode(data), object_pairs_hook=_without_repeats))
+        return _flatten(
+            json.loads(decode(data), parse_int=_integer, object_pairs_hook=_without_repeats)
+        )
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"{source}: it is not valid JSON: {error}") from None
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
+
+
+def _integer(digits: str) -> float:
+    # Python takes quadratic time over a long integer, or refuses it in words of its own.
+    return int(digits) if len(digits) < 20 else float(digits)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -45,7 +52,7 @@ def _flatten(document: Any) -> dict[str, Any]:
         if key in RELAY_FLAGS:
             values[key] = _value(key, value, RELAY_FLAGS[key])
             continue
-        for name, own in _members(key, value, ("channel", *TERMINAL_FLAGS)).items():
+        for name, own in _members(key, value, ("channel", "downlink", *TERMINAL_FLAGS)).items():
             values[f"{key}.{name}"] = _value(f"{key}.{name}", own, TERMINAL_FLAGS.get(name))
     return values
 
@@ -63,6 +70,10 @@ def _value(name: str, value: Any, entry: Flag | None) -> Any:
     try:
         if entry is None:
             return _channel(value)
+        if entry.metavar == "MATRIX" and isinstance(value, list):
+            return _matrix(value)
+        if entry.parse is parse_powers and isinstance(value, list):
+            return [parse_watts(_text(each)) for each in value]
         if entry.parse:
             return entry.parse(_text(value))
         if not isinstance(value, bool):
@@ -78,6 +89,13 @@ def _channel(value: Any) -> list[complex]:
     if not isinstance(value, list) or not value:
         raise ValueError("it must be a list with one gain for each antenna")
     return [_gain(gain) for gain in value]
+
+
+def _matrix(value: list[Any]) -> list[list[complex]]:
+    rows = [_channel(row) for row in value]
+    if not rows or any(len(row) != len(rows) for row in rows):
+        raise ValueError("it must be a list of rows, with a row and a column for each antenna")
+    return rows
 
 
 def _gain(value: Any) -> complex:

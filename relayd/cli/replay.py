@@ -1,108 +1,116 @@
 """`relayd replay`: every row of a capture, through the library or a daemon."""
 
 import argparse
+import errno
 import sys
-from dataclasses import fields
-from functools import partial
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+import relayd
 from relayd.captures.atomic import check_destination
-from relayd.captures.axes import parse_axes
-from relayd.captures.capture import Capture, read_capture
+from relayd.captures.capture import open_capture
 from relayd.captures.extras import require
-from relayd.captures.results import check_results_path, named_arrays, write_results
-from relayd.captures.source import Choices, OnProgress
+from relayd.captures.pair import Capture
+from relayd.captures.results import Results, check_results_path
+from relayd.captures.source import OnProgress
+from relayd.captures.text import printable
 from relayd.cli.backend import Solve, chosen_solver
 from relayd.cli.connection import add_connection_arguments
-from relayd.cli.problem_flags import Problem, add_problem_flags, collect_problem, flag_type
+from relayd.cli.problem_flags import Problem, add_problem_flags, collect_problem, flag
 from relayd.cli.progress import progress
-from relayd.cli.quantities import parse_count
-from relayd.cli.replay_summary import summarise
-from relayd.model import Solution, Status
+from relayd.cli.replay_flags import add_capture_flags, collect_choices
+from relayd.cli.replay_outage import explain_outage
+from relayd.cli.replay_requests import FRAME_LIMITS, Requests
+from relayd.cli.replay_summary import Outcome, summarise
+from relayd.model import Status
 
 # Well inside what any daemon accepts in one request.
 _CHUNK_ROWS = 8192
 _CHUNK_MATRIX_ENTRIES = 2**19
+_LARGE_BYTES = 2**25
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("capture", type=Path, metavar="FILE", help=".npz, .mat or .csv")
+    parser.add_argument("capture", type=Path, metavar="FILE", help=".npz, .npy, .mat, .h5 or .csv")
+    parser.add_argument(
+        "second", type=Path, nargs="?", metavar="FILE2", help="terminal 2, if FILE is terminal 1"
+    )
     parser.add_argument(
         "--output", type=Path, metavar="FILE", help="write the results as .npz, .mat or .csv"
     )
     parser.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw the power as .png, .svg or .pdf"
     )
-    group = parser.add_argument_group("capture")
-    for name in ("h1", "h2"):
-        group.add_argument(
-            f"--{name}",
-            default=name,
-            metavar="NAME",
-            help=f"the variable with terminal {name[1]}'s channels (default: {name})",
-        )
-    group.add_argument(
-        "--occupied",
-        metavar="NAME",
-        help="the variable that marks the rows to solve (default: occupied, if there is one)",
-    )
-    group.add_argument(
-        "--n-subcarriers",
-        type=flag_type(partial(parse_count, lowest=1)),
-        metavar="N",
-        help="rows in a frame (default: the variable n_subcarriers, if there is one)",
-    )
-    group.add_argument(
-        "--axes",
-        type=flag_type(parse_axes),
-        help="the channels' axes, where the file leaves doubt: antennas,rows or "
-        "frames,subcarriers,antennas in any order, with iq for (real, imaginary) pairs",
-    )
-    group.add_argument(
-        "--decimal",
-        choices=("point", "comma"),
-        help="a CSV file's decimal mark, where the file leaves doubt",
-    )
+    add_capture_flags(parser)
     add_problem_flags(parser)
     add_connection_arguments(parser, default=None)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    problem = collect_problem(arguments, {})
-    _check_destinations(arguments)
-    choices = Choices(**{field.name: getattr(arguments, field.name) for field in fields(Choices)})
-    with progress("reading") as report:
-        capture = read_capture(arguments.capture, choices, report)
-    for warning in capture.warnings:
-        print(f"relayd replay: {arguments.capture}: {warning}", file=sys.stderr)
-
-    slots = _slots(capture, problem, remote=arguments.daemon is not None)
-    with chosen_solver(arguments) as solve, progress("solving") as report:
-        solution = _solve_all(solve, capture, problem, slots, report)
-    if np.any(solution.status == Status.OVER_SLOT_LIMIT) and slots[0].stop != capture.n_subcarriers:
-        print(
-            f"relayd replay: the daemon's max_slot_power_watts was applied to {slots[0].stop} rows "
-            "at a time, not to frames; pass --n-subcarriers and --max-slot-power-watts",
-            file=sys.stderr,
-        )
-    if arguments.output:
-        with progress("writing") as report:
-            write_results(arguments.output, solution, report)
-    if arguments.plot:
-        from relayd.cli.replay_plot import plot_power
-
-        plot_power(arguments.plot, solution, capture.n_subcarriers, arguments.capture.name)
-    print(summarise(capture, solution))
+    try:
+        with ExitStack() as stack:
+            _replay(arguments, stack)
+    except MemoryError:
+        raise OSError(
+            errno.ENOMEM,
+            "there is not enough memory; split the capture, or avoid --plot and .mat files "
+            "before v7.3, which cannot be handled in pieces",
+            printable(str(arguments.capture)),
+        ) from None
+    except OSError as error:
+        if error.filename:
+            error.filename = printable(str(error.filename))
+        raise
     return 0
 
 
-def _check_destinations(arguments: argparse.Namespace) -> None:
+def _replay(arguments: argparse.Namespace, stack: ExitStack) -> None:
+    problem = collect_problem(arguments, {})
+    paths = [path for path in (arguments.capture, arguments.second) if path]
+    _check_destinations(arguments, paths)
+    if arguments.daemon is None and sum(path.stat().st_size for path in paths) > _LARGE_BYTES:
+        _load_solver()
+    with progress("reading") as report:
+        capture = stack.enter_context(open_capture(paths, collect_choices(arguments), report))
+    for warning in capture.warnings:
+        print(f"relayd replay: {printable(warning)}", file=sys.stderr)
+
+    slots = _slots(capture, problem, remote=arguments.daemon is not None)
+    requests = Requests(capture, problem, arguments)
+    results = Results(arguments.output, stack) if arguments.output else None
+    with chosen_solver(arguments) as solve, progress("solving") as report:
+        outcome = _solve_all(solve, requests, slots, results, report)
+        reasons = explain_outage(solve, requests, outcome, _chunk_rows(capture))
+    if np.any(outcome.status == Status.OVER_SLOT_LIMIT) and slots[0].stop != capture.n_subcarriers:
+        print(
+            f"relayd replay: the daemon's limit on a slot was applied to {slots[0].stop} rows "
+            "at a time, not to frames; pass --n-subcarriers and --max-slot-power-watts",
+            file=sys.stderr,
+        )
+    summary = summarise(capture, outcome, reasons)
+    if results:
+        with progress("writing") as report:
+            results.write(report)
+    if arguments.plot:
+        from relayd.cli.replay_plot import plot_power
+
+        title = " and ".join(path.name for path in paths)
+        plot_power(arguments.plot, outcome, capture.n_subcarriers, title)
+    print(summary)
+
+
+def _load_solver() -> None:
+    """Before a capture takes the memory: LLVM aborts without it, where NumPy only raises."""
+    terminal = relayd.Terminal([1.0], 1.0, 1.0, 0.0)
+    relayd.solve(terminal, terminal, 1.0)
+
+
+def _check_destinations(arguments: argparse.Namespace, captures: list[Path]) -> None:
     for path in (arguments.output, arguments.plot):
-        if path and path.exists() and path.samefile(arguments.capture):
-            raise ValueError(f"{path} is the capture itself; choose another name")
+        if path and path.exists() and any(map(path.samefile, captures)):
+            raise ValueError(f"{printable(str(path))} is the capture itself; choose another name")
     if arguments.output:
         check_results_path(arguments.output)
     if arguments.plot:
@@ -110,15 +118,18 @@ def _check_destinations(arguments: argparse.Namespace) -> None:
         require("matplotlib", "plot", "--plot")
 
 
+def _chunk_rows(capture: Capture) -> int:
+    return min(_CHUNK_ROWS, _CHUNK_MATRIX_ENTRIES // capture.shape[1] ** 2)
+
+
 def _slots(capture: Capture, problem: Problem, remote: bool) -> list[slice]:
     """The rows of each call."""
-    rows, antennas = capture.h1.shape
-    chunk = min(_CHUNK_ROWS, _CHUNK_MATRIX_ENTRIES // antennas**2)
+    rows, chunk = capture.shape[0], _chunk_rows(capture)
     frame = rows
-    if "max_slot_power_watts" in problem.options:
+    if limits := [name for name in FRAME_LIMITS if name in problem.options]:
         if capture.n_subcarriers is None:
             raise ValueError(
-                "--max-slot-power-watts limits each frame, and the capture does not say how "
+                f"{flag(limits[0])} limits each frame, and the capture does not say how "
                 "long a frame is; pass --n-subcarriers"
             )
         frame = chunk = capture.n_subcarriers
@@ -133,18 +144,19 @@ def _slots(capture: Capture, problem: Problem, remote: bool) -> list[slice]:
 
 
 def _solve_all(
-    solve: Solve, capture: Capture, problem: Problem, slots: list[slice], report: OnProgress
-) -> Solution:
-    total = len(capture.h1)
-    arrays: dict[str, Any] = {}
+    solve: Solve,
+    requests: Requests,
+    slots: list[slice],
+    results: Results | None,
+    report: OnProgress,
+) -> Outcome:
+    total = requests.capture.shape[0]
+    outcome = Outcome(np.empty(total, np.uint8), np.empty(total))
     for rows in slots:
         report(rows.start / total)
-        occupied = capture.occupied[rows]
-        # Unoccupied rows may hold junk that is no 16-bit integer.
-        h1, h2 = (np.where(occupied[:, None], h[rows], 0) for h in (capture.h1, capture.h2))
-        part = solve(*problem.scenario(h1, h2), **{**problem.options, "active": occupied})
-        for name, values in named_arrays(part).items():
-            if name not in arrays:
-                arrays[name] = np.empty((total, *values.shape[1:]), values.dtype)
-            arrays[name][rows] = values
-    return Solution(**arrays)
+        scenario, options = requests.of(rows)
+        part = solve(*scenario, **options)
+        outcome.status[rows], outcome.power_watts[rows] = part.status, part.power_watts
+        if results:
+            results.append(part)
+    return outcome

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relayd.captures.results import named_arrays
+from relayd.captures.text import quoted
 from relayd.cli.backend import chosen_solver
 from relayd.cli.connection import add_connection_arguments
 from relayd.cli.problem_flags import add_problem_flags, collect_problem, flag_type
@@ -33,6 +34,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             metavar="GAINS",
             help=f"terminal {i}'s channel, one gain for each antenna: '1+2j, 0.5-1i, 3'",
         )
+    for i in (1, 2):
+        parser.add_argument(
+            f"--g{i}",
+            type=flag_type(parse_channel),
+            metavar="GAINS",
+            help=f"terminal {i}'s downlink (default: its channel)",
+        )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     add_problem_flags(parser)
     add_connection_arguments(parser, default=None)
@@ -45,11 +53,18 @@ def run(arguments: argparse.Namespace) -> int:
         if channel is None:
             raise ValueError(f"missing --h{i}, or terminal{i}.channel in a JSON file")
     problem = collect_problem(arguments, from_file)
-    scenario = problem.scenario(*map(np.array, channels))
+    channels += [vars(arguments)[f"g{i}"] or from_file.get(f"terminal{i}.downlink") for i in (1, 2)]
+    scenario = problem.scenario(*channels)
+    if isinstance(name := problem.options.get("relay_noise_covariance"), str):
+        raise ValueError(
+            f"relay_noise_covariance: {quoted(name)} is not a matrix such as '2, 1j; -1j, 3'"
+        )
     with chosen_solver(arguments) as solve:
         solution = solve(*scenario, **problem.options)
     met = int(solution.status) == Status.OK
-    detail = "" if met else explain(*scenario, solution)
+    detail = (
+        "" if met else explain(*scenario, solution, problem.options.get("relay_noise_covariance"))
+    )
     print(_as_json(solution, detail) if arguments.json else _as_text(solution, detail))
     return 0 if met else TARGETS_NOT_MET
 
@@ -84,6 +99,9 @@ def _as_text(solution: Solution, detail: str) -> str:
     else:
         lines += _labelled("matrix", solution.matrix[..., 0] + 1j * solution.matrix[..., 1])
         lines.append(f"scale   {solution.matrix_scale:.8g} / 32768")
+    if solution.antenna_power_watts is not None:
+        loads = ", ".join(f"{watts:.6g}" for watts in solution.antenna_power_watts)
+        lines.append(f"loads   {loads} W at the antennas")
     if solution.gains is not None:
         lines += _labelled("gains", solution.gains)
     return "\n".join(lines)

@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from relayd.captures.capture import read_capture
+from relayd.captures.capture import open_capture
 from relayd.captures.source import Choices
 from relayd.study.channels import rayleigh
 
@@ -13,8 +13,12 @@ def channels(*shape):
     return rayleigh(np.random.default_rng(5), 2, *shape)
 
 
-def read(path, **choices):
-    return read_capture(path, Choices(**choices))
+def read(*paths, **choices):
+    """The capture, with its channels as whole arrays."""
+    with open_capture(paths, Choices(**choices)) as capture:
+        rows = slice(capture.shape[0])
+        warnings = tuple(text.removeprefix(f"{paths[0]}: ") for text in capture.warnings)
+        return capture._replace(h1=capture.h1[rows], h2=capture.h2[rows], warnings=warnings)
 
 
 def save_npz(folder, **variables):

@@ -11,8 +11,8 @@ import pytest
 import scipy.io
 
 from relayd.captures.axes import parse_axes
-from relayd.captures.mat import read_mat
-from relayd.captures.source import MAX_BYTES, MAX_CSV_BYTES, Choices
+from relayd.captures.source import MAX_CSV_BYTES
+from relayd.captures.tree import MAX_BYTES
 from tests.captures.files import SAVERS, channels, read, save_mat, save_mat73, save_npz
 from tests.support.needs import missing
 
@@ -61,7 +61,9 @@ def test_three_axes_in_each_languages_usual_order(tmp_path, save, turn):
 def test_a_small_shape_is_refused_until_something_settles_it(tmp_path, save):
     h1, h2 = H1[:30], H2[:30]
     path = save(tmp_path, h1=h1.T, h2=h2.T)
-    with pytest.raises(ValueError, match="--axes rows,antennas or --axes antennas,rows"):
+    with pytest.raises(
+        ValueError, match=r"likely: --axes antennas,rows\n  or: --axes rows,antennas"
+    ):
         read(path)
     assert_channels(read(path, axes=("antennas", "rows")), h1, h2)
     assert_channels(read(path, axes=("rows", "antennas")), h1.T, h2.T)
@@ -96,7 +98,7 @@ def test_real_arrays_need_their_axes_named(tmp_path, save):
 @any_format
 def test_variables_are_chosen_by_name(tmp_path, save):
     path = save(tmp_path, Up=H1, down=H2, used=MASK, remark="text")
-    with pytest.raises(ValueError, match=r"no variable 'h1'; choose one with --h1 from: .*down"):
+    with pytest.raises(ValueError, match=r"(?s)no variable 'h1'.*down \(210, 4\) complex"):
         read(path)
     capture = read(path, h1="up", h2="down", occupied="used")
     assert_channels(capture)
@@ -108,7 +110,7 @@ def test_variables_are_chosen_by_name(tmp_path, save):
 @pytest.mark.parametrize("save", [save_mat, save_mat73])
 def test_fields_of_a_struct(tmp_path, save):
     path = save(tmp_path, run={"h1": H1.T, "h2": H2.T, "occupied": MASK, "n_subcarriers": 30})
-    with pytest.raises(ValueError, match=r"--h1 from: run\."):
+    with pytest.raises(ValueError, match=r"--h1 run\.h1 --h2 run\.h2"):
         read(path)
     capture = read(path, h1="run.h1", h2="run.h2")
     assert_channels(capture)
@@ -127,8 +129,8 @@ def test_files_that_matlab_itself_wrote(name, variable, expected):
     path = Path(scipy.io.matlab.__file__).parent / "tests" / "data" / name
     if not path.exists():
         missing("this SciPy comes without its test files")
-    found = read_mat(path, Choices(h1=variable, h2=variable)).h1
-    np.testing.assert_allclose(found, expected[None], atol=1e-15, strict=True)
+    found = read(path, h1=variable, h2=variable, axes=("rows", "antennas")).h1
+    np.testing.assert_allclose(found, expected[None] + 0j, atol=1e-15, strict=True)
 
 
 @pytest.mark.parametrize(
@@ -204,8 +206,8 @@ def test_a_cut_file_is_named_as_bad_input(tmp_path, save):
 
 
 def test_other_kinds_of_file(tmp_path):
-    for name, message in (("a.mat", "save -v7"), ("a.xlsx", r"ends in \.npz")):
-        (tmp_path / name).write_text("# Created by Octave")
+    for name, message in (("a.mat", "not a MATLAB file"), ("a.xlsx", r"ends in \.npz")):
+        (tmp_path / name).write_text("1 2 3")
         with pytest.raises(ValueError, match=message):
             read(tmp_path / name)
     with pytest.raises(ValueError, match="not a regular file"):

@@ -10,10 +10,12 @@ import relayd
 from relayd import Status, Terminal
 from relayd.cli.replay_plot import draw_power
 from relayd.server.process.spawn import spawn_daemon
-from tests.captures.files import channels, save_npz
+from tests.captures.files import channels, save_mat, save_npz
 from tests.support import physics
 from tests.support.commands import run_relayd
 from tests.support.needs import CAPTURES, need_capture
+from tests.support.radios import real_radio, solve
+from tests.support.scenarios import select
 
 FLAGS = ["--tx-power-watts", 1, "--noise-watts", 0.01, "--relay-noise-watts", 0.01]
 FLAGS += ["--sinr-target-db", 10]
@@ -194,3 +196,51 @@ def test_a_plot_is_written_even_if_nothing_transmits(tmp_path, capture, frame, t
     _, out = replay(capture, tmp_path, *words)
     assert ("no row transmits" in out) == (target == 99)
     assert matplotlib.image.imread(tmp_path / "p.png").std() > 0
+
+
+@pytest.mark.parametrize("matlab", [False, True])
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_real_radio(tmp_path, daemon, matlab, remote):
+    first, second, covariance = radio = real_radio(60)
+    arrays = {
+        "h1": first.channel,
+        "h2": second.channel,
+        "d1": first.downlink,
+        "d2": second.downlink,
+    }
+    arrays = {name: array.reshape(2, 30, 4) for name, array in arrays.items()}
+    arrays["r"] = covariance.reshape(2, 30, 4, 4)
+    if matlab:
+        arrays = {name: array.T for name, array in arrays.items()} | {
+            "r": arrays["r"].T.swapaxes(0, 1)
+        }
+    path = (save_mat if matlab else save_npz)(tmp_path, **arrays)
+    axes = "antennas,subcarriers,frames" if matlab else "frames,subcarriers,antennas"
+    flags = f"""--tx-power-watts 10 --noise-watts 1 --sinr-target-db 10 --axes {axes}
+        --g1 d1 --g2 d2 --relay-noise-covariance r
+        --max-antenna-power-watts 90,100W,80,50dBm --slot-policy share"""
+    words = *flags.split(), *["--daemon", daemon.address] * remote, "--output"
+    for name in ("out.npz", "out.csv"):
+        code, out, err = run_relayd("replay", path, *words, tmp_path / name)
+        assert (code, "BEST_EFFORT, such as row" in out) == (0, True), err
+    results, table = (
+        np.load(tmp_path / "out.npz"),
+        np.genfromtxt(tmp_path / "out.csv", delimiter=",", names=True),
+    )
+    first.noise_watts = second.noise_watts = 1
+    for rows in (slice(30), slice(30, 60)):
+        expected = solve(
+            select(radio, rows), max_antenna_power_watts=[90, 100, 80, 100], slot_policy="share"
+        )
+        np.testing.assert_allclose(results["matrix"][rows], expected.matrix, 1e-9)
+        np.testing.assert_allclose(
+            results["antenna_power_watts"][rows], [expected.antenna_power_watts] * 30
+        )
+    np.testing.assert_array_equal(
+        table["antenna_power_watts_3"], results["antenna_power_watts"][:, 3]
+    )
+    assert "has no variable 'd3'" in run_relayd("replay", path, *flags.split(), "--g2=d3").err
+    assert (
+        "a covariance needs (4, 4)"
+        in run_relayd("replay", path, *flags.split(), "--relay-noise-covariance=d1").err
+    )

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 
+import relayd
 from relayd import Terminal
 from relayd.cli.problem_flags import RELAY_FLAGS, TERMINAL_FLAGS
 from relayd.model.arguments import Options
@@ -124,7 +125,7 @@ def test_best_effort_prints_its_matrix_but_is_not_success():
 
 def test_every_argument_of_the_library_has_a_flag():
     assert {*RELAY_FLAGS, "active"} == {*Options.__annotations__, "relay_noise_watts"}
-    assert {*TERMINAL_FLAGS, "channel"} == set(inspect.signature(Terminal).parameters)
+    assert {*TERMINAL_FLAGS, "channel", "downlink"} == set(inspect.signature(Terminal).parameters)
 
 
 @pytest.mark.parametrize(
@@ -169,3 +170,23 @@ def test_bad_json(tmp_path, text, message):
     assert (code, out) == (2, "")
     assert err.startswith(f"relayd solve: {tmp_path / 'p.json'}: ")
     assert message in err
+
+
+def test_a_real_radio_from_flags_and_from_json(tmp_path):
+    covariance, limits = [[0.1, 0.02j, 0], [-0.02j, 0.2, 0], [0, 0, 0.05]], [0.05, 1, 1]
+    first = Terminal(H1, 1, 0.1, 10, downlink=[1j, 2, 0])
+    expected = relayd.solve(
+        first, SCENARIO[1], relay_noise_covariance=covariance, max_antenna_power_watts=limits
+    )
+    flags = ["--g1", "1j,2,0", "--max-antenna-power-watts", "50mW,1,1"]
+    flags += ["--relay-noise-covariance", "0.1, 0.02j, 0; -0.02j, 0.2, 0; 0, 0, 0.05"]
+    problem = PROBLEM | {"terminal1": PROBLEM["terminal1"] | {"downlink": ["1j", 2, 0]}}
+    (tmp_path / "plain.json").write_text(json.dumps(PROBLEM))
+    problem |= {"relay_noise_watts": None, "max_antenna_power_watts": ["50mW", 1, 1]}
+    problem["relay_noise_covariance"] = [[0.1, [0, 0.02], 0], ["-0.02j", 0.2, 0], [0, 0, 0.05]]
+    (tmp_path / "real.json").write_text(json.dumps(problem))
+    for result in (solved(tmp_path / "plain.json", *flags), solved(tmp_path / "real.json")):
+        np.testing.assert_allclose(joined(result["matrix"]), expected.matrix, 1e-9)
+        np.testing.assert_allclose(result["antenna_power_watts"], expected.antenna_power_watts)
+    assert "not both" in run_relayd("solve", *FLAGS, *flags).err
+    assert "square matrix" in run_relayd("solve", *FLAGS, "--relay-noise-covariance", "1,2").err

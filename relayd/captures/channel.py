@@ -1,0 +1,59 @@
+"""One terminal's channel as rows of antennas, read from its file a block at a time."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from relayd.captures.axes import Layout
+from relayd.captures.source import Source, blaming
+from relayd.captures.tree import Stored
+
+BLOCK_ENTRIES = 2**21
+
+
+class Channel:
+    """Like a complex array of shape (rows, antennas), with one frame after another."""
+
+    def __init__(self, source: Source, stored: Stored, layout: Layout, place: int) -> None:
+        """`place` is the terminal's index on the terminals axis, if there is one."""
+        if "iq" in layout.roles and (layout.size("iq") != 2 or stored.is_complex):
+            raise ValueError("the iq axis of --axes must hold two real numbers")
+        self.source, self.stored, self.layout, self.place = source, stored, layout, place
+        # Blocks are cut along the slowest axis of the rows.
+        self._outer = layout.row_axes[:1]
+        inner_rows = layout.rows // (layout.shape[self._outer[0]] if self._outer else 1)
+        self._step = max(1, BLOCK_ENTRIES // (inner_rows * layout.antennas))
+        self._block_rows = self._step * inner_rows
+        self._kept: dict[int, NDArray[Any]] = {}
+
+    def __getitem__(self, rows: slice | NDArray[np.intp]) -> NDArray[Any]:
+        """Some rows, at least one, in ascending order."""
+        if isinstance(rows, slice):
+            rows = np.arange(*rows.indices(self.layout.rows))
+        blocks, offsets = np.divmod(rows, self._block_rows)
+        return np.concatenate([self._block(n)[offsets[blocks == n]] for n in np.unique(blocks)])
+
+    def _block(self, number: int) -> NDArray[Any]:
+        if number not in self._kept:
+            self._kept.clear()
+            box = [
+                slice(self.place, self.place + 1) if role == "terminals" else slice(None)
+                for role in self.layout.roles
+            ]
+            for axis in self._outer:
+                box[axis] = slice(number * self._step, (number + 1) * self._step)
+            with blaming(self.source.path):
+                self._kept[number] = _to_rows(self.stored.read(tuple(box)), self.layout)
+        return self._kept[number]
+
+
+def _to_rows(block: NDArray[Any], layout: Layout) -> NDArray[Any]:
+    unnamed = [axis for axis, role in enumerate(layout.roles) if role is None]
+    block = block.transpose(unnamed + layout.order)
+    if "iq" in layout.roles:
+        parts = np.ascontiguousarray(block, np.result_type(block.dtype, np.float32))
+        block = parts.view(np.result_type(parts.dtype, np.complex64))
+    single = block.dtype.char in "fF"
+    rows = np.ascontiguousarray(block, np.complex64 if single else np.complex128)
+    return rows.reshape(-1, layout.antennas)

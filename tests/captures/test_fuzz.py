@@ -1,0 +1,112 @@
+"""Our own parsers give a result or a ValueError for any text, in linear time."""
+
+import random
+
+import pytest
+
+from relayd.captures.axes import parse_axes
+from relayd.captures.cells import is_number
+from relayd.captures.columns import is_header
+from relayd.captures.headerless import parse_columns
+from relayd.captures.text import parse_complex, parse_real
+from relayd.cli import quantities
+from relayd.cli.problem_json import read_problem
+from tests.captures.files import read, save_npz
+from tests.captures.test_arrays import H1, H2
+from tests.captures.test_table import CLEAN
+from tests.support.needs import FUZZ_ROUNDS
+
+PARSERS = [parse_real, parse_complex, is_number, parse_axes, parse_columns]
+PARSERS += [
+    parse
+    for name, parse in vars(quantities).items()
+    if name.startswith("parse_") and parse not in PARSERS
+]
+PARSERS.append(lambda text: is_header(text.split(","), ("h1", "h2")))
+PIECES = [
+    *"0123456789.,;+-eEij*()[]{}:= \t_\"'#\n\0\x1b²٣µ−１",
+    "inf",
+    "nan",
+    "1e999",
+    "dBm",
+    "mW",
+    "dB",
+]
+PIECES += [
+    "h1",
+    "h2",
+    "_re",
+    "_im",
+    "frames",
+    "rows",
+    "antennas",
+    "terminals",
+    "iq",
+    "0,1",
+    "9" * 5000,
+]
+# A second at most if the time is linear, and hours if it is quadratic: the suite's timeout decides.
+LONG = 400_000
+
+
+def texts(seed, count):
+    rng = random.Random(seed)
+    return ("".join(rng.choices(PIECES, k=rng.randrange(9))) for _ in range(count * FUZZ_ROUNDS))
+
+
+def outcome(parse, *arguments, **keywords):
+    try:
+        parse(*arguments, **keywords)
+    except ValueError as error:
+        message = str(error)
+    else:
+        return "read"
+    assert 5 < len(message) < 2000
+    assert "set_int_max_str_digits" not in message
+    return "refused"
+
+
+@pytest.mark.parametrize("parse", PARSERS, ids=lambda parse: parse.__name__)
+def test_fuzz_short_texts(parse):
+    assert "read" in {outcome(parse, text) for text in texts(0, 4000)}
+
+
+@pytest.mark.parametrize("parse", PARSERS, ids=lambda parse: parse.__name__)
+def test_fuzz_long_runs(parse):
+    rng = random.Random(1)
+    runs = [*"1 .,e+(", "1 ", "1,", "h1_", "1+"] + [
+        rng.choice(PIECES[:-1]) + rng.choice(PIECES[:-1]) for _ in range(3 * FUZZ_ROUNDS)
+    ]
+    for run in runs:
+        assert outcome(parse, rng.choice(["", "1", "h1"]) + run * (LONG // 4 // len(run)) + "!")
+
+
+def test_fuzz_tables(tmp_path):
+    rng, path, outcomes = random.Random(2), tmp_path / "a.csv", set()
+    for text in texts(3, 500):
+        start = rng.randrange(len(CLEAN))
+        path.write_text(CLEAN[:start] + text + CLEAN[start + rng.randrange(4) :], "utf-8")
+        outcomes.add(outcome(read, path))
+        outcomes.add(outcome(read, path, columns=("terminals", "antennas", "iq")))
+    assert outcomes == {"read", "refused"}
+
+
+def test_fuzz_names(tmp_path):
+    path = save_npz(tmp_path, h1=H1, h2=H2)
+    assert {outcome(read, path, h1=f"h1{text}"[:99]) for text in texts(4, 500)} == {
+        "read",
+        "refused",
+    }
+
+
+def test_long_cells_and_wide_headers(tmp_path):
+    path, wide = tmp_path / "a.csv", "".join(f",x{i}" for i in range(LONG // 4))
+    for cell in ("1" * 100_000 + "x", "1" * 100_000 + "+1", " " * 100_000 + "x"):
+        path.write_text(f"h1_0,h2_0\n1,2\n{cell},3\n")
+        assert read(path).h2[0] == 2
+    for header in (wide, wide.replace("x", "h1_"), ",h1_0" * (LONG // 4)):
+        path.write_text(f"h1_0,h2_0{header}\n1,2{',0' * (LONG // 4)}\n")
+        assert outcome(read, path)
+    for gain in ('"' + "1" * LONG + 'x"', "1" * LONG):
+        (tmp_path / "a.json").write_text(f'{{"terminal1": {{"channel": [{gain}]}}}}')
+        assert outcome(read_problem, str(tmp_path / "a.json"))

@@ -1,0 +1,163 @@
+"""Captures as tools save them: all terminals in one array, a file for each, cells and tables."""
+
+import shlex
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+from relayd.captures.axes import parse_axes
+from relayd.captures.headerless import parse_columns
+from tests.captures.files import SAVERS, channels, read, save_mat, save_npz
+from tests.captures.test_arrays import H1, H2, assert_channels
+from tests.cli.test_replay import FLAGS, replay
+from tests.support.commands import run_relayd
+from tests.support.needs import ROOT, need_capture
+
+OCTAVE = ROOT / "tests" / "data" / "octave"
+K = np.arange(1, 211).reshape(70, 3)
+OCTAVE_CHANNELS = K + 1j * (K / 8 - 5), 0.5 ** (K % 4) - 1j * K
+
+
+def saved_npy(folder, name, array):
+    np.save(folder / name, array)
+    return folder / f"{name}.npy"
+
+
+def offered_flags(*paths):
+    code, _, err = run_relayd("replay", *paths, *FLAGS)
+    assert code == 2
+    return shlex.split(err.partition("most likely: ")[2].splitlines()[0]), err
+
+
+def test_ubilocate_gives_the_results_of_its_converted_copy(tmp_path):
+    converted = need_capture("ubilocate_ac86u_m4_calibrated_nan.npz")
+    original = need_capture("../captures/ubilocate_streams.mat")
+    flags, err = offered_flags(original)
+    assert "csi_data (10, 256, 4, 4) complex" in err
+    assert flags[2:] == ["--axes", "frames,subcarriers,antennas,terminals", "--terminals", "0,1"]
+    (expected, _), (results, _) = (
+        replay(converted, tmp_path),
+        replay(original, tmp_path, *flags[2:]),
+    )
+    occupied = np.load(converted)["occupied"]
+    np.testing.assert_array_equal(results["status"][occupied], expected["status"][occupied])
+    for name in ("power_watts", "sinr1_db"):
+        np.testing.assert_allclose(results[name][occupied], expected[name][occupied], 1e-4)
+    error = np.abs(results["matrix"] - expected["matrix"]).max(axis=(1, 2))
+    assert np.all((error <= 1e-4 * np.abs(expected["matrix"]).max(axis=(1, 2)))[occupied])
+
+
+@pytest.mark.parametrize("name", ["workspace_with_string.mat", "workspace_with_datetime.mat"])
+def test_matlabs_own_classes_are_ignored(name):
+    path = need_capture(f"../captures/{name}")
+    expected = scipy.io.loadmat(path, variable_names=["h1", "h2"])
+    assert_channels(read(path), expected["h1"], expected["h2"])
+
+
+@pytest.mark.parametrize("save", SAVERS)
+def test_two_of_more_terminals_among_further_axes(tmp_path, save):
+    """Sionna's order: batch, receiver, its antennas, transmitters, theirs, symbols, subcarriers."""
+    h = channels(5, 1, 4, 3, 1, 2, 12)[0]
+    path = save(tmp_path, h_freq=h, other=h[:2])
+    axes = parse_axes("frames,antennas,terminals,symbols,subcarriers")
+    capture = read(path, channels="h_freq", axes=axes, terminals=(2, 0))
+    rows = h[:, 0, :, :, 0].transpose(2, 0, 3, 4, 1).reshape(3, -1, 4)
+    assert_channels(capture, rows[2], rows[0])
+    assert capture.n_subcarriers == 12
+    with pytest.raises(ValueError, match="--channels"):
+        read(path, axes=axes, terminals=(2, 0))
+    with pytest.raises(ValueError, match="length 3; choose with --terminals"):
+        read(path, channels="h_freq", axes=axes)
+    with pytest.raises(ValueError, match="counts from 0 to 2"):
+        read(path, channels="h_freq", axes=axes, terminals=(0, 3))
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_file_for_each_terminal(tmp_path, order):
+    paths = [
+        saved_npy(tmp_path, name, np.array(h, order=order))
+        for name, h in (("a", H1), ("b", H2[:200]))
+    ]
+    with pytest.raises(
+        ValueError, match="210 rows and terminal 2 has 200; --trim keeps the first 200"
+    ):
+        read(*paths)
+    assert_channels(read(*paths, trim=True), H1[:200], H2[:200])
+    assert_channels(read(*paths, trim=True, n_subcarriers=70), H1[:140], H2[:140])
+
+
+def test_plain_hdf5(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["run/h1"], file["run/h2"], file["run/note"] = H1, H2, "text"
+    assert_channels(read(tmp_path / "a.h5", h1="run/h1", h2="run.h2"))
+    assert offered_flags(tmp_path / "a.h5")[0][:4] == ["--h1", "run.h1", "--h2", "run.h2"]
+
+
+@pytest.mark.parametrize("name", ["hdf5.mat", "v7.mat"])
+@pytest.mark.parametrize(
+    "choices",
+    [
+        {"h1": "users{1}", "h2": "users{2}"},
+        {"h1": "packets(1).csi", "h2": "packets(2).csi"},
+        {"channels": "packets.csi", "axes": ("terminals", "rows", "antennas")},
+        {"channels": "users", "axes": ("terminals", "rows", "antennas")},
+    ],
+    ids=str,
+)
+def test_octaves_cells_and_struct_arrays(name, choices):
+    assert_channels(read(OCTAVE / name, **choices), *OCTAVE_CHANNELS)
+
+
+@pytest.mark.parametrize("name", ["v7.mat", "csvwrite.csv"])
+def test_the_offered_flags_read_the_file(tmp_path, name):
+    results, _ = replay(OCTAVE / name, tmp_path, *offered_flags(OCTAVE / name)[0])
+    np.testing.assert_array_equal(
+        results["matrix"], replay(OCTAVE / "hdf5.mat", tmp_path)[0]["matrix"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("binary.mat", "binary"), ("zip.mat", "packed by -zip")]
+)
+def test_octaves_own_formats_come_with_their_cure(name, cause):
+    with pytest.raises(ValueError, match=rf"(?s){cause}.*octave --eval .*save\('-v7'"):
+        read(OCTAVE / name)
+
+
+def test_tables_with_no_header(tmp_path):
+    path, both = tmp_path / "a.csv", np.hstack([H1, H2])
+    np.savetxt(path, both, delimiter=",")
+    assert_channels(read(path, columns=parse_columns("terminals,antennas")))
+    path.write_text(path.read_text().replace("-", "+-").replace("e+-", "e-").replace("(+-", "(-"))
+    assert_channels(read(path, columns=parse_columns("terminals,antennas")))
+    np.savetxt(path, both.view(float))
+    assert_channels(read(path, columns=parse_columns("terminals,antennas,iq")))
+    np.savetxt(path, np.hstack([both.real, both.imag]), delimiter=";")
+    assert_channels(read(path, columns=parse_columns("iq,terminals,antennas")))
+    np.savetxt(path, np.c_[np.arange(210), H2[:, 0], H1[:, 0]], delimiter=",")
+    assert_channels(read(path, columns=parse_columns("time,h2_0,h1_0")), H1[:, :1], H2[:, :1])
+
+
+@pytest.mark.parametrize("save", [save_npz, save_mat])
+@pytest.mark.parametrize("shape", [(30, 3, 1), (200, 8, 1)])
+def test_a_leftover_axis_is_not_one_antenna(tmp_path, save, shape):
+    h1, h2 = channels(*shape)
+    path = save(tmp_path, h1=h1, h2=h2)
+    assert offered_flags(path)[0] == ["--axes", "rows,antennas"]
+    assert_channels(read(path, axes=("rows", "antennas")), h1[..., 0], h2[..., 0])
+
+
+@pytest.mark.parametrize("shape", [(64, 56), (52, 128)])
+def test_another_plausible_reading_is_never_passed_over_in_silence(tmp_path, shape):
+    h1, h2 = channels(*shape)
+    err = run_relayd("replay", save_npz(tmp_path, h1=h1, h2=h2), *FLAGS).err
+    assert "--axes antennas,rows" in err
+    assert err.count("--axes") >= 2
+
+
+@pytest.mark.parametrize("shape", [(1000, 4), (4, 1000), (100, 256, 4)])
+def test_a_clear_shape_gets_no_warning(tmp_path, shape):
+    h1, h2 = channels(*shape)
+    assert read(save_npz(tmp_path, h1=h1, h2=h2)).warnings == ()
