@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint proto bench accuracy soak fuzz
+.PHONY: demo test lint proto bench accuracy link soak fuzz
 
 demo: $(VENV)/core
 	$(BIN)/relayd demo
@@ -23,13 +23,17 @@ lint: $(VENV)/dev
 proto: $(VENV)/dev
 	PYTHON=$(BIN)/python scripts/generate-proto
 
-bench: $(VENV)/dev
+bench: $(VENV)/bench
+	$(BIN)/python -m benchmarks.release
 	$(BIN)/python -m benchmarks.kernel
 	$(BIN)/python -m benchmarks.latency $(PLOT)
 	$(BIN)/python -m benchmarks.scaling
 
 accuracy: $(VENV)/dev
 	$(BIN)/python -m benchmarks.accuracy
+
+link: $(VENV)/link
+	$(BIN)/python -m benchmarks.link $(PLOT)
 
 soak: $(VENV)/dev
 	$(BIN)/python -m benchmarks.soak
@@ -47,4 +51,8 @@ $(VENV)/core: pyproject.toml
 
 $(VENV)/dev: $(VENV)/core
 	$(BIN)/python -m pip install --quiet --editable '.[mat,plot]' --group dev
+	@touch $@
+
+$(VENV)/bench $(VENV)/link: $(VENV)/dev
+	$(BIN)/python -m pip install --quiet --group $(@F)
 	@touch $@

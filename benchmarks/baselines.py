@@ -12,7 +12,7 @@ from scipy import sparse
 from tests.support.convex import plane_coordinates, robust_program, semidefinite_program, solved
 
 
-def _reduced_program(h, power, noise, target, relay_noise):
+def reduced_program(h, power, noise, target, relay_noise):
     """Over the real 2x2 matrix, by rows: the power's form, and cones as b − A·x."""
     g, eye = plane_coordinates(h), np.eye(2)
     metric = relay_noise * eye + sum(p * np.outer(v, v) for p, v in zip(power, g, strict=True))
@@ -32,7 +32,7 @@ def _clarabel(form, linear, matrix, offsets, cones):
 
 
 def clarabel_reduced(row):
-    form, matrix, offsets = _reduced_program(*row)
+    form, matrix, offsets = reduced_program(*row)
     return _clarabel(2 * form, np.zeros(4), matrix, offsets, [clarabel.SecondOrderConeT(4)] * 2)
 
 
@@ -45,7 +45,7 @@ def clarabel_robust(row, error):
 
 def ecos_reduced(row):
     """ECOS has no quadratic objective, so a fifth variable bounds the root of the power."""
-    form, matrix, offsets = _reduced_program(*row)
+    form, matrix, offsets = reduced_program(*row)
     bound = np.block([[np.zeros((1, 4)), 1], [np.linalg.cholesky(form).T, np.zeros((4, 1))]])
     cones = sparse.csc_matrix(np.vstack([-bound, np.pad(matrix, ((0, 0), (0, 1)))]))
     data = (np.eye(5)[4], cones, np.pad(offsets, (5, 0)), {"l": 0, "q": [5, 4, 4]})

@@ -4,8 +4,8 @@
 //     driver lane SOCKET_PATH - SLOT_FILE
 //
 // Each input line "COUNT PERIOD_SECONDS" gets one line of latencies in seconds. With a period, a
-// latency runs from the time at which its request was due. SLOT_FILE is a relayd_slot followed by
-// two CF32 channels; copying them in and the answer out is part of the round trip.
+// latency runs from the time at which its request was due. SLOT_FILE holds pieces of a lane for 4
+// antennas, each after its offset and size; copying them in and the answer out is part of the trip.
 #include <grpcpp/generic/generic_stub.h>
 #include <grpcpp/grpcpp.h>
 #include <grpcpp/impl/codegen/client_unary_call.h>
@@ -47,15 +47,16 @@ static int serve(const std::function<bool()>& round_trip) {
 static int serve_lane(const char* path, const std::string& data) {
   relayd_lane lane;
   if (relayd_lane_open(&lane, path)) return 1;
-  memcpy(lane.slot, data.data(), sizeof(relayd_slot));
-  const char* channels = data.data() + sizeof(relayd_slot);
-  const size_t rows = lane.slot->rows, channel = (data.size() - sizeof(relayd_slot)) / 2;
-  std::vector<char> status(rows), matrices(channel * lane.slot->antennas);
+  std::vector<char> status(lane.max_rows), matrices(lane.max_rows * 16 * 8);
   return serve([&] {
-    memcpy(lane.channel1, channels, channel);
-    memcpy(lane.channel2, channels + channel, channel);
+    for (const char* next = data.data(); next < data.data() + data.size();) {
+      uint64_t place[2];
+      memcpy(place, next, sizeof place);
+      memcpy(reinterpret_cast<char*>(lane.control_) + place[0], next + sizeof place, place[1]);
+      next += sizeof place + place[1];
+    }
     if (relayd_lane_submit(&lane) || relayd_lane_wait(&lane, 10)) return false;
-    memcpy(status.data(), lane.status, rows);
+    memcpy(status.data(), lane.status, status.size());
     memcpy(matrices.data(), lane.matrices, matrices.size());
     return status[0] != 0;
   });

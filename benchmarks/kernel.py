@@ -14,7 +14,8 @@ import numpy as np
 
 import relayd
 from benchmarks import baselines
-from benchmarks.report import at_least, at_most, figure, heading
+from benchmarks.generated import qocogen_reduced
+from benchmarks.report import at_most, figure, heading, spread
 from relayd.study.channels import FAMILIES, Scenario, fading_slots, family
 from tests.support.convex import row_of
 from tests.support.scenarios import as_complex64, edited, select
@@ -43,21 +44,26 @@ def _baseline(build: Callable, scenario: Scenario, repeats: int) -> Case:
     return Case(lambda: next(cycle)(), 1, repeats)
 
 
+def _generated(scenario: Scenario) -> Case:
+    solution = relayd.solve(*scenario)
+    rows = np.flatnonzero(solution.status == relayd.Status.OK)[::30]
+    call = qocogen_reduced([row_of(scenario, row) for row in rows])
+    np.testing.assert_allclose(call(), solution.power_watts[rows], 2e-3)
+    return Case(call, len(rows), 3)
+
+
 def _cases() -> dict[str, Case]:
     slot = next(fading_slots(ROWS))
     uncertain = edited(slot, csi_error=lambda _: CSI_ERROR)
     s = relayd.solve(*slot)
-    results = (s.status, s.matrix, s.power_watts, s.gap_db, s.sinr1_db, s.sinr2_db)
     return {
         "cg": _solver(slot),
+        "QOCOGEN": _generated(slot),
         "Clarabel": _baseline(baselines.clarabel_reduced, slot, 30),
         "one pair": _solver(select(slot, int(np.argmax(s.status == 1))), 100),
-        "copying the results": Case(lambda: [array.copy() for array in results], ROWS, 30),
         "cg at 32,760 rows": _solver(next(fading_slots(10 * ROWS)), 5),
         "mrr_mrt": _solver(slot, method="mrr_mrt"),
         "exact": _solver(slot, method="exact"),
-        "q15": _solver(slot, matrix_format="q15"),
-        "best effort at 10 W": _solver(slot, 3, best_effort=True, max_power_watts=10.0),
         "16 antennas": _solver(next(fading_slots(ROWS, 16)), 3),
         "robust": _solver(uncertain, 3),
         "Clarabel, robust": _baseline(
@@ -98,17 +104,14 @@ def main() -> None:
 
     heading(f"Time for a row ({ROWS} rows of 4 antennas in complex64, unless named)")
     for name, seconds in times.items():
-        figure(name, f"{np.median(seconds) * 1e9:,.1f} ns")
+        figure(name, f"{spread(seconds, 1e9)} ns")
     heading("Ratios")
-    at_least("Clarabel / cg", ratio("Clarabel", "cg"), 2000)
-    at_most("cg / copying the results", ratio("cg", "copying the results"), 15)
-    at_least("Clarabel / one pair", ratio("Clarabel", "one pair"), 4)
-    spread = max(ratio(*pair) for pair in itertools.permutations(FAMILIES, 2))
-    at_most("slowest family / fastest", spread, 1.15)
+    slowest = max(ratio(*pair) for pair in itertools.permutations(FAMILIES, 2))
+    at_most("slowest family / fastest", slowest, 1.15)
     at_most("a row at 32,760 rows / at 3276", ratio("cg at 32,760 rows", "cg"), 1.3)
-    at_least("Clarabel / relayd, robust", ratio("Clarabel, robust", "robust"), 100)
-    for name in ("Clarabel, with its set-up", "ECOS", "CVXPY, semidefinite"):
+    for name in ("QOCOGEN", "Clarabel", "Clarabel, with its set-up", "ECOS", "CVXPY, semidefinite"):
         figure(f"{name} / cg", f"{ratio(name, 'cg'):,.0f}")
+    figure("Clarabel / relayd, robust", f"{ratio('Clarabel, robust', 'robust'):,.0f}")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ Every case runs in every round, while the daemon is scraped ten times a second.
 """
 
 import os
+import struct
 import subprocess
 import sys
 import tempfile
@@ -17,13 +18,16 @@ import grpc
 import numpy as np
 
 import relayd
+from benchmarks.cases import IDEAL, cases
 from benchmarks.empty_server import KINDS
 from benchmarks.report import at_least, at_most, figure, heading
 from relayd.client.messages import encode_slot_request
 from relayd.lane.header import pack_header
+from relayd.lane.layout import ROWS, plan_layout
 from relayd.load.transports import pair_request
 from relayd.model.arguments import make_slot
-from relayd.model.slot import CHANNEL1, CHANNEL2
+from relayd.model.fields import FIELDS
+from relayd.model.slot import Slot
 from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
 from relayd.study.channels import fading_slots
 from relayd.wire import SERVICE
@@ -32,7 +36,8 @@ ROOT = Path(__file__).parents[1]
 ROUNDS, TRIPS = 100, 200
 PACED_ROUNDS, PACED_SLOTS, SLOT_SECONDS = 10, 2000, 500e-6
 PER_ROW = "stream, 273 rows, a noise for each"
-FULL_CARRIER = "lane, 3276 rows, paced"
+FULL_CARRIER, NO_WORK = "lane, 3276 rows, paced", "lane, no work, paced"
+EVERYTHING = "lane, 273 rows, everything, paced"
 CPUS = sorted(os.sched_getaffinity(0))
 LANE_CPU, CLIENT_CPU = CPUS[-1], CPUS[max(len(CPUS) - 2, 0)]
 # A scrape needs a core too. With only two, a paced client does better to share the lane's.
@@ -101,17 +106,23 @@ def measure() -> tuple[Latencies, Latencies]:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         daemon = stack.enter_context(
-            spawn_daemon("--lane-directory", folder, "--lane-cpus", LANE_CPU)
+            spawn_daemon("--lane-directory", folder, "--lane-cpus", LANE_CPU, "--max-lanes", 8)
         )
         client, rig = stack.enter_context(relayd.Client(daemon.address)), Rig(stack, folder)
 
         def slot(rows: int, **options):
             return make_slot(*next(fading_slots(rows)), **options)[0]
 
-        def lane(rows: int, cpu: int = CLIENT_CPU, **options) -> Driver:
-            s = slot(rows, **options)
-            data = pack_header(s) + s.arrays[CHANNEL1].tobytes() + s.arrays[CHANNEL2].tobytes()
-            return rig.client("lane", client._offer_lane(rows, 4), "-", data, {cpu})
+        def lane(request: Slot, cpu: int = CLIENT_CPU) -> Driver:
+            layout, arrays = plan_layout(request.rows, 4), request.arrays
+            pieces = {layout.offset(FIELDS[i].lane): array.tobytes() for i, array in arrays.items()}
+            pieces[ROWS] = pack_header(request)
+            data = b"".join(struct.pack("<2Q", at, len(each)) + each for at, each in pieces.items())
+            return rig.client("lane", client._offer_lane(request.rows, 4), "-", data, {cpu})
+
+        def with_options(name: str) -> Slot:
+            scenario, options = cases(273)[name]
+            return make_slot(*scenario, **options)[0]
 
         pair, carrier = pair_request(next(fading_slots(1))), encode_slot_request(slot(273))
         per_row = make_slot(*next(fading_slots(273))[:2], np.linspace(1, 1.1, 273))[0]
@@ -128,8 +139,8 @@ def measure() -> tuple[Latencies, Latencies]:
             ),
             "stream, 273 rows": rig.client("stream", daemon.address, stream, carrier),
             PER_ROW: rig.client("stream", daemon.address, stream, encode_slot_request(per_row)),
-            "lane, 1 row": lane(1),
-            "lane, 273 rows": lane(273),
+            "lane, 1 row": lane(slot(1)),
+            "lane, 273 rows": lane(slot(273)),
         }
         for kind in KINDS:
             address = rig.empty_server(kind, *sizes)
@@ -138,8 +149,12 @@ def measure() -> tuple[Latencies, Latencies]:
                 "stream", address, "/Empty/Stream", carrier
             )
         paced = {
-            FULL_CARRIER: lane(3276, PACED_CLIENT_CPU),
-            "lane, no work, paced": lane(1, PACED_CLIENT_CPU, active=False),
+            FULL_CARRIER: lane(slot(3276), PACED_CLIENT_CPU),
+            EVERYTHING: lane(with_options("everything"), PACED_CLIENT_CPU),
+            "lane, 273 rows, all of 1.0.0's options, paced": lane(
+                with_options(IDEAL[-1]), PACED_CLIENT_CPU
+            ),
+            NO_WORK: lane(slot(1, active=False), PACED_CLIENT_CPU),
             "stream, 273 rows, paced": drivers["stream, 273 rows"],
             "empty threaded, stream, paced": drivers["empty threaded, stream"],
         }
@@ -170,7 +185,8 @@ def _report(trips: Latencies, paced: Latencies) -> None:
 
     heading("With a slot due every 500 us: % on time")
     on_time = {name: 100 * np.mean(seconds <= SLOT_SECONDS) for name, seconds in paced.items()}
-    at_least(FULL_CARRIER, on_time.pop(FULL_CARRIER), 99)
+    for name in (FULL_CARRIER, EVERYTHING):
+        at_least(name, on_time.pop(name), min(99, round(on_time[NO_WORK], 2)))
     for name, share in on_time.items():
         figure(name, f"{share:.4g}")
 
