@@ -30,8 +30,6 @@ _Value = TypeVar("_Value")
 _VECTOR = vector(F64)
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 _EXPONENT_MASK = 0x7FF << _MANTISSA_BITS
-# Fusing a multiply with an add is the only liberty taken: NaN and infinity keep their meaning.
-_FUSE = ("contract",)
 
 
 def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: Any) -> None:
@@ -82,11 +80,28 @@ def _integers(value: int) -> Any:
     return vector(I64)([value] * WIDTH)
 
 
+def _emit_sum(builder: Any, a: Any, b: Any) -> Any:
+    """Fuse with a product in the same function.
+
+    LLVM's own choice depends on the code around, so two copies of a stage would round differently.
+    """
+    for product, addend in ((b, a), (a, b)):
+        if getattr(product, "opname", "") == "fmul":
+            return _intrinsic("fmuladd")(builder, *product.operands, addend)
+    return builder.fadd(a, b)
+
+
+def _emit_difference(builder: Any, a: Any, b: Any) -> Any:
+    if getattr(b, "opname", "") == "fmul":
+        return _intrinsic("fmuladd")(builder, builder.fneg(b.operands[0]), b.operands[1], a)
+    return _emit_sum(builder, a, builder.fneg(b))
+
+
 for _add in (operator.add, operator.iadd):
-    _define_binary(_add, LANES, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
-_define_binary(operator.sub, LANES, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
+    _define_binary(_add, LANES, _emit_sum)
+_define_binary(operator.sub, LANES, _emit_difference)
 for _multiply in (operator.mul, operator.imul):
-    _define_binary(_multiply, LANES, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+    _define_binary(_multiply, LANES, lambda builder, a, b: builder.fmul(a, b))
 _define_binary(operator.truediv, LANES, lambda builder, a, b: builder.fdiv(a, b))
 _define_binary(operator.lt, MASK, _comparison("<"))
 _define_binary(operator.le, MASK, _comparison("<="))
@@ -120,14 +135,6 @@ def sqrt(value: Lanes) -> Lanes:
 
 
 _define(sqrt, LANES, _intrinsic("sqrt"), LANES)
-
-
-def multiply_add(a: Lanes, b: Lanes, addend: Lanes) -> Lanes:
-    """a·b + addend, rounded the same way wherever it is compiled."""
-    return a * b + addend
-
-
-_define(multiply_add, LANES, _intrinsic("fmuladd"), LANES, LANES, LANES)
 
 
 def minimum(a: Lanes, b: Lanes | float) -> Lanes:

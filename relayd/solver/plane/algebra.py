@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from relayd.jit.llvm import inlined
-from relayd.jit.vectors import Lanes, full, multiply_add, sqrt
+from relayd.jit.vectors import Lanes, full, sqrt
 
 
 class Vector(NamedTuple):
@@ -143,15 +143,12 @@ def stretch(factor: Lanes, z: Complex) -> Complex:
 
 @inlined
 def product(a: Complex, b: Complex) -> Complex:
-    return Complex(multiply_add(-a.im, b.im, a.re * b.re), multiply_add(a.im, b.re, a.re * b.im))
+    return Complex(a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re)
 
 
 @inlined
 def add_product(total: Complex, a: Complex, b: Complex) -> Complex:
-    return Complex(
-        multiply_add(-a.im, b.im, multiply_add(a.re, b.re, total.re)),
-        multiply_add(a.im, b.re, multiply_add(a.re, b.im, total.im)),
-    )
+    return Complex(total.re + a.re * b.re - a.im * b.im, total.im + a.re * b.im + a.im * b.re)
 
 
 @inlined
@@ -167,9 +164,9 @@ def squared(z: Complex) -> Lanes:
 
 @inlined
 def add_squared(total: Lanes, z: Complex) -> Lanes:
-    return multiply_add(z.im, z.im, multiply_add(z.re, z.re, total))
+    return total + z.re * z.re + z.im * z.im
 
 
 @inlined
 def add_stretched(total: Complex, factor: Lanes, z: Complex) -> Complex:
-    return Complex(multiply_add(factor, z.re, total.re), multiply_add(factor, z.im, total.im))
+    return Complex(total.re + factor * z.re, total.im + factor * z.im)
