@@ -26,7 +26,8 @@ def options(rng):
     chosen |= {"return_gains": True, "iterations": int(rng.integers(68))}
     chosen["matrix_format"] = int(rng.choice([0, 1, 2, 4] * 8 + [3, -7]))
     chosen["method"] = int(rng.choice([0, 1, 2, 3] * 8 + [4]))
-    chosen["robust_method"] = int(rng.choice([0, 1, 2] * 8 + [3]))
+    chosen["robust_method"] = int(rng.choice([0, 1, 2, 3] * 8 + [4]))
+    chosen["slot_policy"] = int(rng.choice([0, 1, 2] * 8 + [3]))
     return chosen
 
 
@@ -36,12 +37,17 @@ def arbitrary_slot(rng):
     request = slot_request(rows, antennas, dtype, options=options(rng), max_power_watts=[50])
     terminals = request.terminal1, request.terminal2
     for terminal in terminals:
+        if rng.random() < 0.2:
+            terminal.downlink = (terminal.channel, rng.bytes(len(terminal.channel)))[
+                rng.integers(2)
+            ]
         if rng.random() < 0.3:
             terminal.channel = rng.bytes(len(terminal.channel) + (rng.random() < 0.1))
     if rng.random() < 0.2:
         request.format = pb.SAMPLE_FORMAT_CI16
         for terminal in terminals:
             terminal.channel = terminal.channel[: rows * antennas * 4]
+            terminal.downlink = terminal.downlink[: rows * antennas * 4]
             terminal.channel_scale.append(number(rng))
     fields = [getattr(terminal, name) for terminal in terminals for name in TERMINAL_FIELDS[:4]]
     for field in (*fields, request.relay_noise_watts, request.max_power_watts):
@@ -49,6 +55,13 @@ def arbitrary_slot(rng):
             field[:] = [number(rng) for _ in range(rng.choice([0, 1, 1, 2, *[rows] * 12]))]
     if rng.random() < 0.2:
         request.max_slot_power_watts = number(rng)
+    if rng.random() < 0.2:
+        request.max_antenna_power_watts[:] = [number(rng) for _ in range(rng.choice([1, antennas]))]
+    if rng.random() < 0.2:
+        shape = np.eye(antennas, dtype=complex) + 0.5
+        with np.errstate(all="ignore"):
+            each = [number(rng) * shape for _ in range(rng.choice([1, rows]))]
+        request.relay_noise_watts[:], request.relay_noise_covariance = [], np.array(each).tobytes()
     if rng.random() < 0.2:
         request.active = rng.bytes(rows + (rng.random() < 0.1))
     return request
@@ -92,7 +105,18 @@ def check_slot_response(data, response, outcomes):
     assert np.isfinite(matrices).all(), request
     assert np.isfinite(np.frombuffer(response.matrix_scale, "<f4")).all(), request
     assert not matrices[~np.isin(status, ON_THE_AIR)].any(), request
-    assert np.isfinite(np.frombuffer(response.power_watts, "<f4")).all(), request
+    power = np.frombuffer(response.power_watts, "<f4")
+    # Only a row that got best effort, and then no room, can need more than any power.
+    tries = request.options.best_effort or request.options.slot_policy == pb.SLOT_POLICY_SHARE
+    hopeless = (power == np.inf) & (status == Status.OVER_SLOT_LIMIT) & tries
+    assert ((np.isfinite(power) & (power >= 0)) | hopeless).all(), request
+    if request.HasField("max_slot_power_watts"):
+        total = power[np.isin(status, ON_THE_AIR)].sum(dtype=float)
+        # A power too small for float32 is reported as its least.
+        assert total <= request.max_slot_power_watts + len(power) * 1.5e-45, request
+    assert np.isfinite(response.antenna_power_watts).all(), request
+    if limits := list(request.max_antenna_power_watts):
+        assert np.less_equal(response.antenna_power_watts, limits).all(), request
     for field in (response.gap_db, response.sinr1_db, response.sinr2_db):
         assert not np.isnan(np.frombuffer(field, "<f4")).any(), request
 
@@ -100,7 +124,7 @@ def check_slot_response(data, response, outcomes):
 @pytest.mark.parametrize("seed", range(2))
 def test_arbitrary_stream_messages(channel, seed):
     rng, outcomes = np.random.default_rng(seed), Counter()
-    messages = [serialised(rng, arbitrary_slot(rng)) for _ in range(1000)]
+    messages = [serialised(rng, arbitrary_slot(rng)) for _ in range(5000)]
     answers = channel.stream_stream(f"{SERVICE}/StreamSlots")(iter(messages), timeout=PATIENCE)
     for data, answer in zip(messages, answers, strict=True):
         response = pb.SolveSlotResponse.FromString(answer)

@@ -256,7 +256,8 @@ def solve_block(job: Job, block: Block, desk: Desk) -> bool:
         return False
 
     planned, safe = _forecast(context, draft, limit)
-    need = where(draft.status == OK, draft.plan.power * watts, full(math.inf))
+    need = draft.plan.power * watts
+    need = where((draft.status == OK) & (need > 0.0), need, full(math.inf))
     budget = _budget(job, desk, values, context, status)
     needy = (budget < math.inf) & (~(planned.status == OK) | (need > sweep.level))
     verdict = planned
