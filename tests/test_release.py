@@ -143,7 +143,11 @@ def test_nor_from_the_c_header(released, tmp_path):
 
 
 def test_the_metric_names(today, released):
-    assert released.scrape().keys() <= today.scrape().keys()
+    old, new = (
+        {re.sub(r',version="[^"]+"', ",version", name) for name in daemon.scrape()}
+        for daemon in (released, today)
+    )
+    assert old <= new
 
 
 def test_the_library_and_the_flags(release):

@@ -116,7 +116,7 @@ def test_a_call_with_no_request_or_no_such_method_is_refused(channel):
     assert refusal(channel.unary_unary(f"{SERVICE}/Guess"), b"")[0] is StatusCode.UNIMPLEMENTED
 
 
-@pytest.mark.parametrize(("rpc", "limit"), [("Solve", 2**16), ("SolveSlot", 2**24)])
+@pytest.mark.parametrize(("rpc", "limit"), [("Solve", 2**17), ("SolveSlot", 2**24)])
 def test_an_oversized_message_is_refused_with_the_limit(channel, rpc, limit):
     code, details = refusal(channel.unary_unary(f"{SERVICE}/{rpc}"), bytes(limit + 1))
     assert code is StatusCode.RESOURCE_EXHAUSTED
