@@ -48,14 +48,7 @@ def qocogen_reduced(rows: Sequence[tuple]) -> Callable[[], np.ndarray]:
         qocogen.generate_solver(4, 8, 0, form, np.zeros(4), None, None, *cones, folder, "solver")
         source = Path(folder, "solver")
         (source / "runtest.c").write_text(_LOOP)
-        flags = (
-            "-O3",
-            "-march=native",
-            "-shared",
-            "-fPIC",
-            "-fno-semantic-interposition",
-            "-DDISABLE_PRINTING",
-        )
+        flags = ("-O3", "-march=native", "-shared", "-fPIC", "-fno-semantic-interposition")
         subprocess.run(
             ["cc", *flags, *source.glob("*.c"), "-lm", "-o", source / "a.so"], check=True
         )
