@@ -18,6 +18,7 @@ import numpy as np
 
 from relayd.client.messages import encode_slot_request
 from relayd.model.arguments import make_slot
+from relayd.model.fields import REVISION
 from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
 from relayd.study.channels import fading_slots, family
 from relayd.v1 import beamforming_pb2 as pb
@@ -100,7 +101,7 @@ def call_round(channel: grpc.Channel, cases: list[Case]) -> None:
         try:
             response = pb.SolveSlotResponse.FromString(solve_slot(case.request, ROUND_SECONDS))
         except grpc.RpcError as error:
-            response = pb.SolveSlotResponse(error=error.details())
+            response = pb.SolveSlotResponse(error=error.details(), revision=REVISION)
         if response != case.response:
             sys.exit(f"FAILED: a call got a different answer than before. {response.error}")
 

@@ -52,7 +52,8 @@ def encode_slot_request(slot: Slot, sequence: int = 0) -> bytes:
         elif (value is not default and value != default) or index in always:
             body = _varint(int(value)) if wire_type == VARINT else _pack_double(value)
             parts[part] += key, b"\x08" if wire_type == SIZED else b"", body
-    pieces = [_key(SEQUENCE_NUMBER, VARINT), _varint(sequence), *parts.pop("")]
+    pieces = [_key(SEQUENCE_NUMBER, VARINT) + _varint(sequence) if sequence else b""]
+    pieces += parts.pop("")
     for part, members in parts.items():
         if body := b"".join(members):
             pieces += _key(PARTS[part][SLOT], SIZED), _varint(len(body)), body
