@@ -8,6 +8,7 @@ import os
 import statistics
 import sys
 import timeit
+from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection
 
@@ -38,10 +39,10 @@ def _call(antennas: int, error: float, options: dict) -> partial:
 def _time_on_request(parent: Connection) -> None:
     calls = {name: _call(*case) for name, case in CASES.items()}
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    while True:
-        parent.send(
-            statistics.median(timeit.repeat(calls[parent.recv()], number=1, repeat=REPEATS))
-        )
+    with suppress(EOFError):  # The parent has finished.
+        while True:
+            seconds = timeit.repeat(calls[parent.recv()], number=1, repeat=REPEATS)
+            parent.send(statistics.median(seconds))
 
 
 def _start(name: str, features: str) -> Connection:
