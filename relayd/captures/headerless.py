@@ -35,17 +35,17 @@ def described_table(
 ) -> Table:
     """The whole file, under the header that --columns stands for."""
     words = choices.columns or ()
-    delimiter, cells = _typical_row(text)
+    delimiter, cells, blanks = _typical_row(text)
     if not cells:
         raise ValueError("none of its first lines is a row of numbers")
     header = list(words)
     if all(word.partition("=")[0] in _NESTED for word in words):
         places = choices.terminals or (0, int(terminal is None))
         chosen = places if terminal is None else [places[terminal]]
-        header = _nested_header(words, len(cells), list(zip(names, chosen, strict=True)))
+        header = _nested_header(words, len(cells), blanks, list(zip(names, chosen, strict=True)))
         if terminal is not None and "" in header and not choices.terminals:
             raise ValueError("it holds several terminals; choose with --terminals, from 0")
-    elif len(header) != len(cells):
+    elif not len(cells) <= len(header) <= len(cells) + blanks:
         raise ValueError(f"--columns names {len(header)} columns, but it has {len(cells)}")
     elif not is_header(header, names):
         raise ValueError(
@@ -55,9 +55,17 @@ def described_table(
     return make_table(text, delimiter, header, 0, names)
 
 
-def _nested_header(words: tuple[str, ...], width: int, chosen: list[tuple[str, int]]) -> list[str]:
+def _nested_header(
+    words: tuple[str, ...], width: int, blanks: int, chosen: list[tuple[str, int]]
+) -> list[str]:
     sizes = {role: int(count or 2) for role, _, count in (word.partition("=") for word in words)}
     group = math.prod(size for role, size in sizes.items() if role != "antennas")
+    # One blank is a delimiter that ends the line. More could be an antenna, and shift every gain.
+    if "antennas" in sizes and blanks >= max(group, 2):
+        raise ValueError(
+            f"its last {blanks} columns are empty, so the number of antennas is unclear; "
+            "remove them, or name every column, as in --columns h1_0,h1_1,h2_0,h2_1"
+        )
     if width % group or ("antennas" not in sizes and width != group):
         raise ValueError(f"its {width} columns do not divide into --columns {','.join(words)}")
     if width // group > MAX_ANTENNAS:
@@ -97,7 +105,7 @@ def missing_header(text: Text, names: tuple[str, ...]) -> ValueError:
             words = [word for pair in zip(flags, stems, strict=True) for word in pair]
             error.add_note(f"most likely: {shlex.join(words)}")
             return error
-    _, cells = _typical_row(text)
+    _, cells, _ = _typical_row(text)
     is_complex = any(cell.rstrip(") ").casefold().endswith(("i", "j")) for cell in cells)
     outer = "terminals," * (len(names) - 1)
     offers = [f"{outer}antennas,iq", f"{outer}iq,antennas", f"iq,{outer}antennas"]
@@ -114,22 +122,23 @@ def missing_header(text: Text, names: tuple[str, ...]) -> ValueError:
     return error
 
 
-def _typical_row(text: Text) -> tuple[str, list[str]]:
-    """The delimiter, and a row of the width, that most of the first lines agree on."""
+def _typical_row(text: Text) -> tuple[str, list[str], int]:
+    """What most of the first lines agree on: the delimiter, a row, and the blank cells after it."""
 
     def score(cells: list[str]) -> int:
         return sum(1 if is_number(cell.replace(",", ".")) else -1 for cell in cells if cell.strip())
 
-    rows: dict[tuple[str, int], list[str]] = {}
+    rows: dict[tuple[str, int], tuple[list[str], int]] = {}
     votes = Counter[tuple[str, int]]()
     for line in text.first_lines(skip="#"):
         # On a tie a comma is a decimal mark, so it comes after the others.
         readings = ((delimiter, split(line, delimiter)) for delimiter in ";\t|, ")
         delimiter, cells = max(readings, key=lambda reading: score(reading[1]))
+        width = len(cells)
         while cells and not cells[-1].strip():
             cells.pop()
         if score(cells) > 0:
             votes[delimiter, len(cells)] += 1
-            rows.setdefault((delimiter, len(cells)), cells)
+            rows.setdefault((delimiter, len(cells)), (cells, width - len(cells)))
     shape = max(votes, key=lambda shape: (votes[shape], shape[1]), default=(",", 0))
-    return shape[0], rows.get(shape, [])
+    return shape[0], *rows.get(shape, ([], 0))

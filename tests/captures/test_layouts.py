@@ -140,6 +140,20 @@ def test_tables_with_no_header(tmp_path):
     assert_channels(read(path, columns=parse_columns("time,h2_0,h1_0")), H1[:, :1], H2[:, :1])
 
 
+def test_empty_last_columns_never_turn_an_antenna_into_a_terminal(tmp_path):
+    path, nested = tmp_path / "a.csv", parse_columns("terminals,antennas")
+    path.write_text("1j,2j,,\n3j,4j,,\n5j,6j,7j,8j\n")
+    with pytest.raises(ValueError, match="its last 2 columns are empty"):
+        read(path, columns=nested)
+    capture = read(path, columns=parse_columns("h1_0,h1_1,h2_0,h2_1"))
+    np.testing.assert_array_equal(capture.h1, [[1j, 2j], [3j, 4j], [5j, 6j]])
+    np.testing.assert_array_equal(capture.h2[2], [7j, 8j])
+    assert np.isnan(capture.h2[:2]).all()
+
+    path.write_text("1j,2j,\n3j,4j,\n")
+    assert_channels(read(path, columns=nested), [[1j], [3j]], [[2j], [4j]])
+
+
 @pytest.mark.parametrize("save", [save_npz, save_mat])
 @pytest.mark.parametrize("shape", [(30, 3, 1), (200, 8, 1)])
 def test_a_leftover_axis_is_not_one_antenna(tmp_path, save, shape):
