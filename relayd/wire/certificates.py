@@ -5,7 +5,7 @@ import ssl
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
-_MAX_BYTES = 2**20
+from relayd.wire.files import read_small_file
 
 
 class Pem(NamedTuple):
@@ -63,12 +63,6 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
 
 
 def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > _MAX_BYTES:
-        raise ValueError(f"{path} is over 1 MiB, which is too large for a PEM file")
+    data = read_small_file(path, "a PEM file")
     # OpenSSL skips the mark and gRPC does not. Files that were joined may each bring one.
     return data.replace(codecs.BOM_UTF8, b"")

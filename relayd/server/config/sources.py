@@ -13,6 +13,7 @@ from typing import Any
 
 from relayd.server.config import parsers
 from relayd.server.config.settings import Settings
+from relayd.wire.files import read_small_file
 
 _FIELDS = {field.name: field for field in fields(Settings)}
 _VARIABLES = {f"RELAYD_{name.upper()}": name for name in _FIELDS}
@@ -22,7 +23,6 @@ _CONFIG_VARIABLE = "RELAYD_CONFIG"
 _NOT_SETTINGS = re.compile(
     r"RELAYD_(CONFIG=|CACHE_DIR=|(\w+_)?(SERVICE_(HOST|PORT\w*)=|PORT_\d+_\w+=|PORT=\w+://))"
 )
-_MAX_FILE_BYTES = 2**20
 _UNDECODED = re.compile(r"[\udc80-\udcff]")
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
@@ -123,13 +123,7 @@ def _from_file(path: Path) -> Iterator[_Given]:
 
 
 def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > _MAX_FILE_BYTES:
-        raise ValueError(f"{path} is over 1 MiB, which is too large for a configuration")
+    data = read_small_file(path, "a configuration")
     encoding = next((name for marks, name in _MARKS if data.startswith(marks)), "utf-8-sig")
     try:
         # A legacy code page does no harm in a comment. In a value it is refused, not guessed at.
