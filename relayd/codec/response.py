@@ -11,13 +11,13 @@ from relayd.jit.memory import allocate, copy_bytes, load, pointer_to, record_at,
 from relayd.jit.record import FIELD_COUNT, FIGURE_ROWS, KINDS, OUTPUT_END
 from relayd.jit.system import call_address
 from relayd.jit.vectors import full, maximum, minimum, where
-from relayd.model import Status, fields, slot
+from relayd.model import fields, slot
 from relayd.model.fields import NO_LIMIT, OUTPUTS, REVISION
 from relayd.model.slot import ACCEPTED, NO_MEMORY, POLICY, sample_bytes
+from relayd.solver.slots.figures import is_served
 from relayd.wire.messages import REVISION_NUMBERS, SEQUENCE_NUMBER, SLOT
 
 _NUMBERS = np.array([(0, 0)] * FIELD_COUNT + [output.numbers for output in OUTPUTS])
-_OK, _BEST_EFFORT = float(Status.OK), float(Status.BEST_EFFORT)
 _FLOAT32 = np.finfo(np.float32)
 _LEAST, _MOST, _HALF_STEP = float(_FLOAT32.smallest_subnormal), float(_FLOAT32.max), 2.0**-24
 
@@ -34,8 +34,7 @@ def _put_figure(request: Any, figure: int, target: int) -> None:
         values = load(np.float64, source + 8 * (figure * rows + start), size)
         if figure == slot.POWER:
             status = load(np.uint8, request.addresses[slot.STATUS] + start, size)
-            on_air = (status == _OK) | (status == _BEST_EFFORT)
-            values = values * where(on_air, 1.0 - step, full(1.0 + step))
+            values = values * where(is_served(status), 1.0 - step, full(1.0 + step))
             values = where(values < NO_LIMIT, minimum(values, _MOST), values)
             values = where(values > 0.0, maximum(values, _LEAST), values)
         store(np.float32, target + 4 * start, size, values)

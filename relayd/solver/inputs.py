@@ -152,10 +152,15 @@ def read_job(address: int) -> Job:
 
 
 @inlined
+def has_two_planes(job: Job, priced: bool) -> bool:
+    return priced or job.buffers.downlink1 | job.buffers.downlink2 | job.buffers.covariance != 0
+
+
+@inlined
 def is_typical(job: Job) -> bool:
     """The paper's radio, with four antennas and exact channels."""
-    extras = job.buffers.downlink1 | job.buffers.downlink2 | job.buffers.covariance
-    return job.antennas == 4 and not (extras or job.has_errors or job.flags & slot.BEST_EFFORT)
+    extras = has_two_planes(job, False) or job.has_errors or has_flag(job, slot.BEST_EFFORT)
+    return job.antennas == 4 and not extras
 
 
 @inlined

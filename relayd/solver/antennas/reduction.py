@@ -17,9 +17,9 @@ from relayd.jit.vectors import (
     where,
 )
 from relayd.model.slot import sample_bytes
-from relayd.solver.antennas.scratch import Antennas, Scratch, has_two_planes, load_samples
+from relayd.solver.antennas.scratch import Antennas, Scratch, load_samples
 from relayd.solver.antennas.whitening import Colour, to_antennas, whiten
-from relayd.solver.inputs import CF64, Block, Job, Values
+from relayd.solver.inputs import CF64, Block, Job, Values, has_two_planes
 from relayd.solver.plane.algebra import (
     Complex,
     add_product,

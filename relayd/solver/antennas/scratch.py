@@ -1,5 +1,6 @@
 """Room for the vectors of one block, and the way between it and the caller's arrays."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from relayd.jit.llvm import compiled, inlined
 from relayd.jit.memory import advance, load_tile, store_tile
 from relayd.model.slot import MAX_ANTENNAS
-from relayd.solver.inputs import CF32, CF64, CI16, Q15, Job
+from relayd.solver.inputs import CF32, CF64, CI16, Q15, Job, has_two_planes
 
 # One Complex for each antenna.
 Antennas = Any
@@ -40,11 +41,6 @@ SCRATCH_LENGTH = (len(Scratch._fields) - 1) * MAX_ANTENNAS
 
 
 @inlined
-def has_two_planes(job: Job, priced: bool) -> bool:
-    return priced or job.buffers.downlink1 | job.buffers.downlink2 | job.buffers.covariance != 0
-
-
-@inlined
 def scratch_in(room: Antennas, job: Job, priced: bool) -> Scratch:
     """Vectors that are equal share their room."""
     n, buffers, apart = job.antennas, job.buffers, has_two_planes(job, priced)
@@ -69,57 +65,35 @@ def scratch_in(room: Antennas, job: Job, priced: bool) -> Scratch:
     )
 
 
-@inlined
-def _load(dtype: Any, rows: Rows, n: int, into: Antennas) -> None:
-    for first in range(0, n - 3, 4):
-        load_tile(dtype, 4, rows, first, into)
-    for first in range(n - n % 4, n):
-        load_tile(dtype, 1, rows, first, into)
+def _mover(move_tile: Any, short_format: int) -> Callable[[int, Rows, int, Antennas], None]:
+    """Move n samples of each row, in any format, by `load_tile` or `store_tile`."""
+
+    @inlined
+    def move_tiles(dtype: Any, rows: Rows, n: int, samples: Antennas) -> None:
+        for first in range(0, n - 3, 4):
+            move_tile(dtype, 4, rows, first, samples)
+        for first in range(n - n % 4, n):
+            move_tile(dtype, 1, rows, first, samples)
+
+    @compiled
+    def move_any(sample_format: int, rows: Rows, n: int, samples: Antennas) -> None:
+        if sample_format == CF32:
+            move_tiles(np.float32, rows, n, samples)
+        elif sample_format == CF64:
+            move_tiles(np.float64, rows, n, samples)
+        else:
+            move_tiles(np.int16, rows, n, samples)
+
+    @inlined
+    def move(sample_format: int, rows: Rows, n: int, samples: Antennas) -> None:
+        if sample_format == CF32 and n == 4:
+            move_tile(np.float32, 4, rows, 0, samples)
+        elif sample_format == short_format and n == 4:
+            move_tile(np.int16, 4, rows, 0, samples)
+        else:
+            move_any(sample_format, rows, n, samples)
+
+    return move
 
 
-@compiled
-def _load_any(sample_format: int, rows: Rows, n: int, into: Antennas) -> None:
-    if sample_format == CF32:
-        _load(np.float32, rows, n, into)
-    elif sample_format == CF64:
-        _load(np.float64, rows, n, into)
-    else:
-        _load(np.int16, rows, n, into)
-
-
-@inlined
-def load_samples(sample_format: int, rows: Rows, n: int, into: Antennas) -> None:
-    if sample_format == CF32 and n == 4:
-        load_tile(np.float32, 4, rows, 0, into)
-    elif sample_format == CI16 and n == 4:
-        load_tile(np.int16, 4, rows, 0, into)
-    else:
-        _load_any(sample_format, rows, n, into)
-
-
-@inlined
-def _store(dtype: Any, rows: Rows, n: int, samples: Antennas) -> None:
-    for first in range(0, n - 3, 4):
-        store_tile(dtype, 4, rows, first, samples)
-    for first in range(n - n % 4, n):
-        store_tile(dtype, 1, rows, first, samples)
-
-
-@compiled
-def _store_any(sample_format: int, rows: Rows, n: int, samples: Antennas) -> None:
-    if sample_format == CF32:
-        _store(np.float32, rows, n, samples)
-    elif sample_format == CF64:
-        _store(np.float64, rows, n, samples)
-    else:
-        _store(np.int16, rows, n, samples)
-
-
-@inlined
-def store_samples(sample_format: int, rows: Rows, n: int, samples: Antennas) -> None:
-    if sample_format == CF32 and n == 4:
-        store_tile(np.float32, 4, rows, 0, samples)
-    elif sample_format == Q15 and n == 4:
-        store_tile(np.int16, 4, rows, 0, samples)
-    else:
-        _store_any(sample_format, rows, n, samples)
+load_samples, store_samples = _mover(load_tile, CI16), _mover(store_tile, Q15)

@@ -112,6 +112,11 @@ def add_scaled_matrix(base: Matrix, factor: Lanes, a: Matrix) -> Matrix:
 
 
 @inlined
+def mix(weights: Vector, a: Matrix, b: Matrix) -> Matrix:
+    return add_scaled_matrix(scale_matrix(weights.x, a), weights.y, b)
+
+
+@inlined
 def rotation_and_reflection(a: Matrix) -> tuple[Vector, Vector]:
     """Split `a` into a scaled rotation and a scaled reflection. Their scales sum to its norm."""
     return (

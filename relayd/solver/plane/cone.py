@@ -22,6 +22,7 @@ from relayd.solver.plane.algebra import (
     add_scaled_matrix,
     apply,
     dot,
+    mix,
     outer,
     scale,
     scale_matrix,
@@ -156,11 +157,6 @@ def _tangent(
         root * total + trust * lost - side.gain,
         total * maximum(root, 1e-30) if spend else where(root < 1.0, total + lost, priced),
     )
-
-
-@inlined
-def mix(weights: Vector, a: Matrix, b: Matrix) -> Matrix:
-    return add_scaled_matrix(scale_matrix(weights.x, a), weights.y, b)
 
 
 @inlined

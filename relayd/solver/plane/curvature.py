@@ -14,6 +14,7 @@ from relayd.solver.plane.algebra import (
     apply,
     dot,
     inverted,
+    mix,
     scale_matrix,
     times,
     transpose_times,
@@ -61,8 +62,8 @@ def plus_square(form: Form, weight: Lanes, a: Matrix) -> Form:
 @inlined
 def plus_pair(form: Form, bend: Symmetric, a: Matrix, b: Matrix) -> Form:
     """Add `bend` as a form in (⟨a, α⟩, ⟨b, α⟩)."""
-    form = _plus_outer(form, add_scaled_matrix(scale_matrix(bend.xx, a), bend.xy, b), a)
-    return _plus_outer(form, add_scaled_matrix(scale_matrix(bend.xy, a), bend.yy, b), b)
+    form = _plus_outer(form, mix(Vector(bend.xx, bend.xy), a, b), a)
+    return _plus_outer(form, mix(Vector(bend.xy, bend.yy), a, b), b)
 
 
 @inlined

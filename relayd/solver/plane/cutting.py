@@ -14,6 +14,7 @@ from relayd.solver.plane.algebra import (
     Vector,
     add_scaled_matrix,
     inner,
+    mix,
     outer,
     zero_matrix,
 )
@@ -21,7 +22,6 @@ from relayd.solver.plane.cone import (
     TOLERANCE,
     Cone,
     Level,
-    mix,
     rate,
     reach_of,
     smoothing_for,

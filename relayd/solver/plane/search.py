@@ -13,6 +13,7 @@ from relayd.solver.plane.algebra import (
     add_scaled_matrix,
     dot,
     inner,
+    mix,
     scale,
     scale_matrix,
 )
@@ -25,7 +26,6 @@ from relayd.solver.plane.cone import (
     Side,
     Tangent,
     gain_of,
-    mix,
     rate,
     reach_of,
     smoothing_for,

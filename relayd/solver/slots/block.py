@@ -22,9 +22,19 @@ from relayd.solver.antennas.delivery import (
 )
 from relayd.solver.antennas.expansion import Canvas, plan_loads, write_matrices
 from relayd.solver.antennas.reduction import FrontEnd, errors_in_planes, reduce_block
-from relayd.solver.antennas.scratch import Antennas, Scratch, has_two_planes
+from relayd.solver.antennas.scratch import Antennas, Scratch
 from relayd.solver.antennas.whitening import Colour, factorise, white_noise
-from relayd.solver.inputs import CF64, Q15, Block, Job, Values, has_flag, read_active, read_values
+from relayd.solver.inputs import (
+    CF64,
+    Q15,
+    Block,
+    Job,
+    Values,
+    has_flag,
+    has_two_planes,
+    read_active,
+    read_values,
+)
 from relayd.solver.plane.guarantee import Doubt, Error, is_doubted
 from relayd.solver.plane.optimum import Plan
 from relayd.solver.plane.problem import is_feasible

@@ -112,7 +112,7 @@ def solve_record(record: int) -> int:
             job.addresses[slot.ANTENNA_POWER], address_of(sums) + 8, job.sizes[slot.ANTENNA_POWER]
         )
     if tally:
-        record_load(tally, antennas, sums, limits)
+        record_load(tally, ledger, sums)
         record_slot(job, tally, monotonic_seconds() - started)
     return ACCEPTED
 

@@ -127,3 +127,12 @@ def usage(ledger: Ledger, sums: Any, room: Any) -> float:
         if room[index] < math.inf and sums[index] > 0.0:
             most = max(most, sums[index] / room[index])
     return most
+
+
+@inlined
+def hottest(ledger: Ledger, sums: Any) -> float:
+    """The highest of the antennas' powers over their limits."""
+    most = 0.0
+    for index in range(1, ledger.antennas + 1):
+        most = max(most, sums[index] / ledger.limits[index])
+    return most

@@ -11,6 +11,7 @@ from relayd.jit.vectors import Lanes, Mask, full, lane_count, lane_sum, where
 from relayd.model import Status, slot, tally
 from relayd.model.slot import POLICY
 from relayd.solver.inputs import Job, block_at, cell
+from relayd.solver.slots.ledger import Ledger, hottest
 
 _OK, _BEST_EFFORT, _LAST_STATUS = Status.OK.value, Status.BEST_EFFORT.value, max(Status).value
 _TALLY = tally.TALLY
@@ -66,13 +67,13 @@ def observe_duration(histogram: Any, seconds: float) -> None:
 
 
 @inlined
-def record_load(tally_address: int, antennas: int, sums: Any, limits: Any) -> None:
-    hottest, is_limited = 0.0, False
-    for index in range(1, antennas + 1):
-        hottest = max(hottest, sums[index] / limits[index])
-        is_limited |= limits[index] < math.inf
+def record_load(tally_address: int, ledger: Ledger, sums: Any) -> None:
+    is_limited = False
+    for index in range(1, ledger.antennas + 1):
+        is_limited |= ledger.limits[index] < math.inf
     if is_limited:
-        _observe(record_at(_TALLY, tally_address).antenna_load, tally.LOAD_BOUNDS, hottest)
+        histogram = record_at(_TALLY, tally_address).antenna_load
+        _observe(histogram, tally.LOAD_BOUNDS, hottest(ledger, sums))
 
 
 @compiled

@@ -17,6 +17,7 @@ from relayd.solver.slots.ledger import (
     Ledger,
     add_up,
     as_float,
+    hottest,
     usage,
 )
 from relayd.solver.slots.prices import FIRST_STIFFNESS, Prices, raise_prices, set_logs
@@ -102,10 +103,7 @@ def _level(
 @inlined
 def _excess(ledger: Ledger, sums: Any) -> float:
     """The logarithm of the hottest antenna's power over its limit."""
-    most = 1e-300
-    for index in range(1, ledger.antennas + 1):
-        most = max(most, sums[index] / ledger.limits[index])
-    return math.log(most)
+    return math.log(max(1e-300, hottest(ledger, sums)))
 
 
 @inlined
