@@ -31,12 +31,12 @@ COSTS = {"a downlink and a covariance for each row": 2.5, "a binding antenna lim
 class Timer:
     """A process that imports relayd from `folder`, and times what it is sent."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, **environment: str) -> None:
         self._process = subprocess.Popen(
             [sys.executable, Path(__file__).with_name("timer.py")],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"},
+            env=os.environ | environment | {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"},
         )
 
     def seconds_a_row(self, case: Case, other_work: str = "") -> float:
