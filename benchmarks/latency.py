@@ -21,10 +21,10 @@ import relayd
 from benchmarks.cases import IDEAL, cases
 from benchmarks.empty_server import KINDS
 from benchmarks.report import at_least, at_most, figure, heading
+from relayd.bench.transports import pair_request
 from relayd.client.messages import encode_slot_request
 from relayd.lane.header import pack_header
 from relayd.lane.layout import ROWS, plan_layout
-from relayd.load.transports import pair_request
 from relayd.model.arguments import make_slot
 from relayd.model.fields import FIELDS
 from relayd.model.slot import Slot

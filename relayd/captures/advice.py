@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
-from relayd.captures.guess import likely_layouts
+from relayd.captures.axes.guess import likely_layouts
 from relayd.captures.listing import contents
 from relayd.captures.pair import pair_up
 from relayd.captures.side import candidates, read_clues, required

@@ -8,7 +8,7 @@ from relayd.captures.advice import list_arrays, offer_flags
 from relayd.captures.formats import open_source
 from relayd.captures.pair import Capture, pair_up
 from relayd.captures.source import Choices, LayoutError, OnProgress, blaming
-from relayd.captures.text import printable
+from relayd.common.text import printable
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.captures.axes import Layout
+from relayd.captures.axes.layout import Layout
 from relayd.captures.source import Source, blaming
 from relayd.captures.tree import Stored
 

@@ -7,11 +7,11 @@ import zlib
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from relayd.captures.hdf5 import read_hdf5
-from relayd.captures.mat import read_mat
-from relayd.captures.npz import read_npy, read_npz
+from relayd.captures.binary.hdf5 import read_hdf5
+from relayd.captures.binary.mat import read_mat
+from relayd.captures.binary.npz import read_npy, read_npz
+from relayd.captures.csv.reader import read_csv
 from relayd.captures.source import MAX_CSV_BYTES, Choices, OnProgress, Source
-from relayd.captures.table import read_csv
 from relayd.captures.tree import MAX_BYTES, check_size
 
 _CSV_SUFFIXES = (".csv", ".tsv", ".txt")

@@ -11,11 +11,11 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.captures.atomic import check_destination, replacing
-from relayd.captures.extras import require
-from relayd.captures.raw import PIECE_BYTES, Spool, in_file
+from relayd.captures.binary.raw import PIECE_BYTES, Spool, in_file
 from relayd.captures.source import OnProgress
 from relayd.captures.tree import Stored
+from relayd.common.atomic import check_destination, replacing
+from relayd.common.extras import require
 from relayd.model import Solution, Status
 
 _CELLS_AT_ONCE = 2**16

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.captures.axes import Layout, fit_axes
+from relayd.captures.axes.guess import Clues, infer_layout
+from relayd.captures.axes.layout import Layout, fit_axes
 from relayd.captures.channel import Channel
-from relayd.captures.guess import Clues, infer_layout
 from relayd.captures.listing import contents
 from relayd.captures.source import FRAME_LENGTH, MASK, Choices, LayoutError, Source
 from relayd.captures.tree import Stored, find
-from relayd.model.slot import MAX_ANTENNAS
+from relayd.model.fields import MAX_ANTENNAS
 
 
 class Side(NamedTuple):

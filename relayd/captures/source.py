@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from relayd.captures.text import printable
 from relayd.captures.tree import Struct
+from relayd.common.text import printable
 
 MAX_CSV_BYTES = 2**28
 MASK, FRAME_LENGTH = "occupied", "n_subcarriers"

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from relayd import __version__
-from relayd.captures.extras import MissingExtraError
+from relayd.common.extras import MissingExtraError
 
 COMMANDS = {
     "serve": "run the daemon",
@@ -37,10 +37,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Abbreviated flags would stop working when a later release adds a similar one.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if words[:1] == [name]:
-            import_module(f"relayd.cli.{name}").add_arguments(command)
+            import_module(f"relayd.cli.commands.{name}").add_arguments(command)
     arguments = parser.parse_args(words)
     try:
-        return int(import_module(f"relayd.cli.{arguments.command}").run(arguments))
+        return int(import_module(f"relayd.cli.commands.{arguments.command}").run(arguments))
     except BrokenPipeError:
         # The reader left, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -19,7 +19,7 @@ from relayd.jit.cache import compile_cached
 from relayd.jit.llvm import KERNEL_OPTIONS
 from relayd.jit.memory import data_address, record_at
 from relayd.model import Status, slot
-from relayd.model.tally import Tally, new_tally
+from relayd.model.solver_counters import SolverCounters, new_solver_counters
 from relayd.solver.slots.kernel import KERNEL
 from relayd.wire.limits import LARGE_RESPONSE_BYTES, check_response_size
 from relayd.wire.messages import PAIR
@@ -34,14 +34,16 @@ def _read(message: int, data: Any, policy: Any, request: Any) -> int:
     return -code if code else put_response(address, 0, False)
 
 
-def _solve(kernel: int, request: Any, tally: Any, response: Any) -> int:
-    record_at(REQUEST, data_address(request)).addresses[slot.TALLY_BUFFER] = data_address(tally)
+def _solve(kernel: int, request: Any, solver_counters: Any, response: Any) -> int:
+    record_at(REQUEST, data_address(request)).addresses[slot.COUNTERS_BUFFER] = data_address(
+        solver_counters
+    )
     return solve_into(kernel, data_address(request), data_address(response))
 
 
 _BYTES, _KERNEL_ADDRESS = typeof(b""), KERNEL.address
 _READ = (types.int64, _BYTES, _BYTES, _BYTES)
-_SOLVE = (types.int64, _BYTES, typeof(new_tally()), _BYTES)
+_SOLVE = (types.int64, _BYTES, typeof(new_solver_counters()), _BYTES)
 _compiled_read = compile_cached(njit, _READ, _read, **KERNEL_OPTIONS)
 _compiled_solve = compile_cached(njit, _SOLVE, _solve, nogil=True, **KERNEL_OPTIONS)
 
@@ -50,7 +52,7 @@ def answer(
     message: int,
     data: bytes,
     policy: bytes,
-    tally: Tally,
+    solver_counters: SolverCounters,
     reserve: Callable[[int], AbstractContextManager[None]],
 ) -> bytes:
     """Answer a SLOT or a PAIR under a packed Policy. A large response is made inside `reserve`."""
@@ -64,11 +66,13 @@ def answer(
     if size < 0:
         code = -size
     elif size <= LARGE_RESPONSE_BYTES:
-        code = _compiled_solve(_KERNEL_ADDRESS, request, tally, response := bytes(size))
+        code = _compiled_solve(_KERNEL_ADDRESS, request, solver_counters, response := bytes(size))
     else:
         check_response_size(as_slot(np.frombuffer(request, REQUEST, 1)[0]))
         with reserve(size):
-            code = _compiled_solve(_KERNEL_ADDRESS, request, tally, response := bytes(size))
+            code = _compiled_solve(
+                _KERNEL_ADDRESS, request, solver_counters, response := bytes(size)
+            )
     if code:
         raise refusal(code, np.frombuffer(request, REQUEST, 1)[0])
     return with_detail(data, response) if message == PAIR and response[1] != Status.OK else response

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import double_at, pointer_to, put_double_at
 from relayd.wire.messages import DOUBLE, FLOAT, SIZED, VARINT
 
@@ -23,7 +23,7 @@ class Item(NamedTuple):
     end: int
 
 
-@compiled
+@not_inlined
 def _varint(start: int, end: int) -> tuple[int, int]:
     """Its bits and its end, which is past `end` if it cannot be read."""
     digits, value = pointer_to(np.uint8, start), 0
@@ -36,7 +36,7 @@ def _varint(start: int, end: int) -> tuple[int, int]:
     return 0, end + 1
 
 
-@compiled
+@not_inlined
 def next_item(position: int, end: int) -> Item:
     key, start = _varint(position, end)
     wire_type, integer, stop = key & 7, 0, end + 1
@@ -71,7 +71,7 @@ class Pen(NamedTuple):
     used: int
 
 
-@compiled
+@not_inlined
 def _put_digits(pen: Pen, value: int) -> Pen:
     used = pen.used
     while True:

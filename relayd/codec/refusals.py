@@ -46,7 +46,7 @@ def _reason(code: int, request: Any) -> str:
         return missing_scale(part_of(field))
     if cause == BAD_VALUE and index == slot.ANTENNAS:
         name = "the length of terminal1.channel" if is_pair else "antennas"
-        return f"{name} must be 1 to {slot.MAX_ANTENNAS}, not {value:.0f}"
+        return f"{name} must be 1 to {fields.MAX_ANTENNAS}, not {value:.0f}"
     if cause == BAD_VALUE and field.choices:
         *others, last = (choice.label for choice in field.choices.values())
         label = _FORMATS.get(value) if "format" in field.name else None

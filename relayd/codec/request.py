@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from relayd.codec.protobuf import UNREADABLE, Item, next_item, read_complex
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import double_at, record_at
 from relayd.jit.record import DEFAULTS, FIELD_COUNT, KINDS, check_record, give_bytes
 from relayd.model import fields, slot
@@ -105,7 +105,7 @@ def _check_scales(request: Any, is_scaled: bool) -> int:
     return ACCEPTED
 
 
-@compiled
+@not_inlined
 def read_request(message: int, start: int, end: int, address: int) -> int:
     """Fill a REQUEST of zeros, or return why it is refused."""
     request = record_at(REQUEST, address)

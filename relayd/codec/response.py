@@ -6,7 +6,7 @@ import numpy as np
 
 from relayd.codec.protobuf import Pen, put_complex, put_double, put_opening, put_varint
 from relayd.codec.request import REQUEST
-from relayd.jit.llvm import WIDTH, compiled, inlined
+from relayd.jit.llvm import WIDTH, inlined, not_inlined
 from relayd.jit.memory import allocate, copy_bytes, load, pointer_to, record_at, release, store
 from relayd.jit.record import FIELD_COUNT, FIGURE_ROWS, KINDS, OUTPUT_END
 from relayd.jit.system import call_address
@@ -14,7 +14,7 @@ from relayd.jit.vectors import full, maximum, minimum, where
 from relayd.model import fields, slot
 from relayd.model.fields import NO_LIMIT, OUTPUTS, REVISION
 from relayd.model.slot import ACCEPTED, NO_MEMORY, POLICY, sample_bytes
-from relayd.solver.slots.figures import is_served
+from relayd.solver.slots.results import is_served
 from relayd.wire.messages import REVISION_NUMBERS, SEQUENCE_NUMBER, SLOT
 
 _NUMBERS = np.array([(0, 0)] * FIELD_COUNT + [output.numbers for output in OUTPUTS])
@@ -84,7 +84,7 @@ def _put_for_pair(request: Any, index: int, pen: Pen, is_solved: bool) -> Pen:
     return pen
 
 
-@compiled
+@not_inlined
 def put_response(address: int, response: int, is_solved: bool) -> int:
     """Write what is known so far, or nothing if `response` is 0, and return the whole size."""
     request, pen = record_at(REQUEST, address), Pen(response, 0)

@@ -3,7 +3,7 @@
 import math
 
 from relayd.jit.llvm import inlined
-from relayd.jit.vectors import Lanes, exponent, full, nearest_integer, power_of_two, where
+from relayd.jit.vectors import Floats, exponent, full, nearest_integer, power_of_two, where
 
 _DB_PER_OCTAVE = 10 * math.log10(2)
 _DB_PER_NEPER = 10 / math.log(10)
@@ -11,7 +11,7 @@ _SQRT2 = math.sqrt(2)
 
 
 @inlined
-def to_db(ratio: Lanes) -> Lanes:
+def to_db(ratio: Floats) -> Floats:
     """10·log10(ratio), and -inf for a ratio too small to be a normal number."""
     octaves = exponent(ratio * _SQRT2)
     base = power_of_two(octaves)
@@ -25,7 +25,7 @@ def to_db(ratio: Lanes) -> Lanes:
 
 
 @inlined
-def from_db(decibels: Lanes) -> Lanes:
+def from_db(decibels: Floats) -> Floats:
     """10^(decibels/10), within ±3000 dB."""
     octaves = nearest_integer(decibels * (1 / _DB_PER_OCTAVE))
     nepers = (decibels - octaves * _DB_PER_OCTAVE) * (1 / _DB_PER_NEPER)

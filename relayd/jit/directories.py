@@ -22,7 +22,7 @@ from numba.core import config
 from relayd.jit.llvm import CPU, PORTABLE_CPU
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_NEVER_COMPILED = {"captures", "cli", "client", "load", "server", "study"}
+_NEVER_COMPILED = {"bench", "captures", "cli", "client", "common", "server", "study"}
 _UNUSED_SECONDS = 30 * 24 * 3600
 
 

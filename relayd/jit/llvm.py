@@ -49,7 +49,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, vector(numba_type.element))  # type: ignore[no-untyped-call]
 
 
-LANES = _VectorType("lanes", F64)
+FLOATS = _VectorType("lanes", F64)
 MASK = _VectorType("mask", I1)
 
 # No reference counting and no exceptions: a kernel cannot allocate, and never needs the GIL.
@@ -62,7 +62,7 @@ def inlined(function: _Function) -> _Function:
     return register_jitable(pipeline_class=_INLINED, **KERNEL_OPTIONS)(function)
 
 
-def compiled(function: _Function) -> _Function:
+def not_inlined(function: _Function) -> _Function:
     """Like `inlined`, for a large stage whose callers should share one copy."""
     return register_jitable(pipeline_class=_SHARED, **KERNEL_OPTIONS)(function)
 
@@ -88,8 +88,8 @@ def shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
     return builder.shuffle_vector(first, second, vector(I32, len(order))(list(order)))
 
 
-def as_lanes(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
-    if numba_type == LANES:
+def as_floats(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == FLOATS:
         return value
     return splat(builder, context.cast(builder, value, numba_type, types.float64))
 

@@ -11,12 +11,12 @@ from numba.core import cgutils, types
 from relayd.jit.llvm import (
     F32,
     F64,
+    FLOATS,
     I1,
     I8,
     I16,
     I32,
     I64,
-    LANES,
     WIDTH,
     call,
     inlined,
@@ -46,7 +46,7 @@ def _narrow(builder: Any, value: Any, element: Any) -> Any:
     return builder.fptrunc(value, vector(F32)) if element == F32 else value
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
+def _first_rows(builder: Any, count: Any) -> Any:
     limit = splat(builder, builder.trunc(count, I32))
     return builder.icmp_signed("<", vector(I32)(list(range(WIDTH))), limit)
 
@@ -64,13 +64,13 @@ def load(_typing: Any, dtype: Any, address: Any, count: Any) -> Any:
                 builder.store(builder.load(pointer, align=1), result)
             with part:
                 name = f"llvm.masked.load.v{WIDTH}{_SUFFIXES[stored.element]}.p0"
-                mask = _first_lanes(builder, count)
+                mask = _first_rows(builder, count)
                 builder.store(
                     call(builder, name, stored, pointer, I32(1), mask, stored(None)), result
                 )
         return _widen(builder, builder.load(result))
 
-    return LANES(dtype, types.int64, types.int64), emit
+    return FLOATS(dtype, types.int64, types.int64), emit
 
 
 @primitive
@@ -86,14 +86,14 @@ def store(_typing: Any, dtype: Any, address: Any, count: Any, value: Any) -> Any
                 builder.store(value, pointer, align=1)
             with part:
                 name = f"llvm.masked.store.v{WIDTH}{_SUFFIXES[element]}.p0"
-                mask = _first_lanes(builder, count)
+                mask = _first_rows(builder, count)
                 call(builder, name, ir.VoidType(), value, pointer, I32(1), mask)
 
-    return types.void(dtype, types.int64, types.int64, LANES), emit
+    return types.void(dtype, types.int64, types.int64, FLOATS), emit
 
 
 def _row_pointers(builder: Any, rows: Any, offset: Any, piece: Any) -> list[Any]:
-    """A pointer for each lane. Lanes past the block's end share its last row."""
+    """A pointer for each lane. Floats past the block's end share its last row."""
     address, stride, count = (builder.extract_value(rows, index) for index in range(3))
     start, last = builder.add(address, offset), builder.sub(count, I64(1))
     pointers = []

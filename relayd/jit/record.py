@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import double_at, record_at
 from relayd.model import fields, slot
 from relayd.model.fields import ENTRIES, FIELDS, INDEX, OUTPUTS, Field, Range, flag_bits
@@ -84,7 +84,7 @@ def _check_field(record: Any, index: int) -> int:
     return slot.ACCEPTED
 
 
-@compiled
+@not_inlined
 def check_record(address: int) -> int:
     """Return why the request is refused, or else settle its matrix format and outputs' sizes."""
     record = record_at(RECORD, address)

@@ -11,19 +11,19 @@ from numpy.typing import NDArray
 from relayd.jit.llvm import (
     F32,
     F64,
+    FLOATS,
     I1,
     I64,
-    LANES,
     MASK,
     WIDTH,
-    as_lanes,
+    as_floats,
     call,
     lower,
     splat,
     vector,
 )
 
-Lanes = NDArray[np.float64]
+Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 _Value = TypeVar("_Value")
 
@@ -44,7 +44,7 @@ def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: Any
     def spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
         if isinstance(numba_type, types.Boolean):
             return splat(builder, value)
-        return value if numba_type == MASK else as_lanes(context, builder, value, numba_type)
+        return value if numba_type == MASK else as_floats(context, builder, value, numba_type)
 
     def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
@@ -56,7 +56,7 @@ def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: Any
 
 
 def _define_binary(function: Any, result: Any, emit: Callable[..., Any]) -> None:
-    for operands in ((LANES, LANES), (LANES, types.Number), (types.Number, LANES)):
+    for operands in ((FLOATS, FLOATS), (FLOATS, types.Number), (types.Number, FLOATS)):
         _define(function, result, emit, *operands)
 
 
@@ -98,79 +98,79 @@ def _emit_difference(builder: Any, a: Any, b: Any) -> Any:
 
 
 for _add in (operator.add, operator.iadd):
-    _define_binary(_add, LANES, _emit_sum)
-_define_binary(operator.sub, LANES, _emit_difference)
+    _define_binary(_add, FLOATS, _emit_sum)
+_define_binary(operator.sub, FLOATS, _emit_difference)
 for _multiply in (operator.mul, operator.imul):
-    _define_binary(_multiply, LANES, lambda builder, a, b: builder.fmul(a, b))
-_define_binary(operator.truediv, LANES, lambda builder, a, b: builder.fdiv(a, b))
+    _define_binary(_multiply, FLOATS, lambda builder, a, b: builder.fmul(a, b))
+_define_binary(operator.truediv, FLOATS, lambda builder, a, b: builder.fdiv(a, b))
 _define_binary(operator.lt, MASK, _comparison("<"))
 _define_binary(operator.le, MASK, _comparison("<="))
 _define_binary(operator.gt, MASK, _comparison(">"))
 _define_binary(operator.ge, MASK, _comparison(">="))
-_define(operator.eq, MASK, _comparison("=="), LANES, types.Number)
-_define(operator.neg, LANES, lambda builder, a: builder.fneg(a), LANES)
-_define(abs, LANES, _intrinsic("fabs"), LANES)
+_define(operator.eq, MASK, _comparison("=="), FLOATS, types.Number)
+_define(operator.neg, FLOATS, lambda builder, a: builder.fneg(a), FLOATS)
+_define(abs, FLOATS, _intrinsic("fabs"), FLOATS)
 _define(operator.invert, MASK, lambda builder, a: builder.xor(a, vector(I1)([1] * WIDTH)), MASK)
 for _other in (MASK, types.Boolean):
     _define(operator.and_, MASK, lambda builder, a, b: builder.and_(a, b), MASK, _other)
     _define(operator.or_, MASK, lambda builder, a, b: builder.or_(a, b), MASK, _other)
 
 
-def full(value: float) -> Lanes:
+def full(value: float) -> Floats:
     return np.full(1, value, np.float64)
 
 
-_define(full, LANES, lambda _builder, spread: spread, types.Number)
+_define(full, FLOATS, lambda _builder, spread: spread, types.Number)
 
 
-def lane_numbers() -> Lanes:
+def row_offsets() -> Floats:
     return np.arange(WIDTH, dtype=np.float64)
 
 
-lower(lane_numbers, lambda: LANES, lambda *_: _VECTOR([float(lane) for lane in range(WIDTH)]))
+lower(row_offsets, lambda: FLOATS, lambda *_: _VECTOR([float(lane) for lane in range(WIDTH)]))
 
 
-def sqrt(value: Lanes) -> Lanes:
+def sqrt(value: Floats) -> Floats:
     return np.sqrt(value)
 
 
-_define(sqrt, LANES, _intrinsic("sqrt"), LANES)
+_define(sqrt, FLOATS, _intrinsic("sqrt"), FLOATS)
 
 
-def minimum(a: Lanes, b: Lanes | float) -> Lanes:
+def minimum(a: Floats, b: Floats | float) -> Floats:
     """The smaller; `a` if either is NaN."""
     return np.where(b < a, b, a)
 
 
-def maximum(a: Lanes, b: Lanes | float) -> Lanes:
+def maximum(a: Floats, b: Floats | float) -> Floats:
     """The larger; `a` if either is NaN."""
     return np.where(b > a, b, a)
 
 
-_define_binary(minimum, LANES, _second_if("<"))
-_define_binary(maximum, LANES, _second_if(">"))
+_define_binary(minimum, FLOATS, _second_if("<"))
+_define_binary(maximum, FLOATS, _second_if(">"))
 
 
-def nearest_integer(value: Lanes) -> Lanes:
+def nearest_integer(value: Floats) -> Floats:
     return np.rint(value)
 
 
-_define(nearest_integer, LANES, _intrinsic("rint"), LANES)
+_define(nearest_integer, FLOATS, _intrinsic("rint"), FLOATS)
 
 
-def nearest_float32(value: Lanes) -> Lanes:
+def nearest_float32(value: Floats) -> Floats:
     return value.astype(np.float32).astype(np.float64)
 
 
 _define(
     nearest_float32,
-    LANES,
+    FLOATS,
     lambda builder, value: builder.fpext(builder.fptrunc(value, vector(F32)), _VECTOR),
-    LANES,
+    FLOATS,
 )
 
 
-def exponent(value: Lanes) -> Lanes:
+def exponent(value: Floats) -> Floats:
     """floor(log2 |value|) for a normal number, -1023 below that range, and 1024 above it."""
     return ((value.view(np.int64) & _EXPONENT_MASK) >> _MANTISSA_BITS) - float(_EXPONENT_BIAS)
 
@@ -184,10 +184,10 @@ def _emit_exponent(builder: Any, value: Any) -> Any:
     return builder.fsub(builder.bitcast(shifted, _VECTOR), offset)
 
 
-_define(exponent, LANES, _emit_exponent, LANES)
+_define(exponent, FLOATS, _emit_exponent, FLOATS)
 
 
-def power_of_two(integer: Lanes) -> Lanes:
+def power_of_two(integer: Floats) -> Floats:
     """2^integer, for -1022 to 1023."""
     return np.exp2(integer)
 
@@ -197,42 +197,42 @@ def _emit_power_of_two(builder: Any, integer: Any) -> Any:
     return builder.bitcast(builder.shl(_bits(builder, shifted), _integers(_MANTISSA_BITS)), _VECTOR)
 
 
-_define(power_of_two, LANES, _emit_power_of_two, LANES)
+_define(power_of_two, FLOATS, _emit_power_of_two, FLOATS)
 
 
-def any_lane(mask: Mask) -> bool:
+def any_row(mask: Mask) -> bool:
     return bool(mask.any())
 
 
 _define(
-    any_lane,
+    any_row,
     types.boolean,
     lambda builder, mask: call(builder, f"llvm.vector.reduce.or.v{WIDTH}i1", I1, mask),
     MASK,
 )
 
 
-def lane_sum(value: Lanes) -> float:
+def sum_rows(value: Floats) -> float:
     return float(value.sum())
 
 
-def _emit_lane_sum(builder: Any, value: Any) -> Any:
+def _emit_sum_rows(builder: Any, value: Any) -> Any:
     return call(builder, f"llvm.vector.reduce.fadd.v{WIDTH}f64", F64, F64(0.0), value)
 
 
-_define(lane_sum, types.float64, _emit_lane_sum, LANES)
+_define(sum_rows, types.float64, _emit_sum_rows, FLOATS)
 
 
-def lane_count(mask: Mask) -> int:
+def count_rows(mask: Mask) -> int:
     return int(mask.sum())
 
 
-def _emit_lane_count(builder: Any, mask: Any) -> Any:
+def _emit_count_rows(builder: Any, mask: Any) -> Any:
     bits = builder.bitcast(mask, type(I64)(WIDTH))
     return builder.zext(builder.ctpop(bits), I64)
 
 
-_define(lane_count, types.int64, _emit_lane_count, MASK)
+_define(count_rows, types.int64, _emit_count_rows, MASK)
 
 
 def where(mask: Mask, chosen: _Value | float, otherwise: _Value) -> _Value:
@@ -244,7 +244,7 @@ def where(mask: Mask, chosen: _Value | float, otherwise: _Value) -> _Value:
 
 
 def _type_where(mask: Any, chosen: Any, otherwise: Any) -> Any:
-    spreads = isinstance(chosen, types.Number) and otherwise == LANES
+    spreads = isinstance(chosen, types.Number) and otherwise == FLOATS
     return otherwise if mask == MASK and (chosen == otherwise or spreads) else None
 
 
@@ -260,7 +260,7 @@ def _select(builder: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
 def _emit_where(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     mask, chosen, otherwise = values
     if isinstance(signature.args[1], types.Number):
-        chosen = as_lanes(context, builder, chosen, signature.args[1])
+        chosen = as_floats(context, builder, chosen, signature.args[1])
     return _select(builder, mask, chosen, otherwise)
 
 

@@ -3,7 +3,7 @@
 import struct
 from typing import NamedTuple
 
-from relayd.model.fields import CF64, ENTRIES, REVISION, Place
+from relayd.model.fields import CF64, ENTRIES, REVISION, LaneLocation
 from relayd.model.slot import array_bytes, sample_bytes
 
 MAGIC = b"RLAN"
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     def descriptor(self) -> bytes:
         return _DESCRIPTOR.pack(MAGIC, VERSION, *self[:-1], *self.extras)
 
-    def offset(self, place: Place) -> int:
+    def offset(self, place: LaneLocation) -> int:
         """Where an array starts, or 0 if the lane has none for it."""
         if place.buffer:
             return int(getattr(self, place.buffer)) + 8 * place.column * self.max_rows

@@ -16,12 +16,12 @@ from relayd.jit.memory import copy_bytes, pointer_to, record_at
 from relayd.jit.system import call_address, monotonic_seconds
 from relayd.lane.header import lane_refusal, read_header
 from relayd.lane.layout import ASLEEP, REFUSAL, REQUEST, RESPONSE, Layout, plan_layout
-from relayd.lane.seat import SEAT
+from relayd.lane.statistics import LANE_STATISTICS
 from relayd.lane.waiting import FOREVER, sleep_on, spin_while
 from relayd.model import slot
 from relayd.model.fields import ENTRIES
 from relayd.model.slot import POLICY, RECORD, Policy
-from relayd.model.tally import Tally
+from relayd.model.solver_counters import SolverCounters
 from relayd.solver.slots.kernel import KERNEL
 from relayd.solver.slots.statistics import observe_duration
 
@@ -57,12 +57,12 @@ def _serve(
     lane: Layout,
     kernel: int,
     record: int,
-    seat_address: int,
+    statistics_address: int,
     spin_seconds: float,
     deadline_seconds: float,
 ) -> None:
-    seat, answered, spin = record_at(SEAT, seat_address), 0, 0.0
-    while not load_acquire(seat_address):
+    statistics, answered, spin = record_at(LANE_STATISTICS, statistics_address), 0, 0.0
+    while not load_acquire(statistics_address):
         if not spin_while(memory + REQUEST, answered, spin):
             spin = 0.0
             if _sleep(memory, connection, answered):
@@ -73,10 +73,10 @@ def _serve(
         # Counted first, so that a scrape after the answer always includes it.
         if refusal == slot.ACCEPTED:
             seconds = monotonic_seconds() - started
-            observe_duration(seat.seconds, seconds)
-            seat.late += seconds > deadline_seconds
+            observe_duration(statistics.seconds, seconds)
+            statistics.late += seconds > deadline_seconds
         else:
-            seat.refused += 1
+            statistics.refused += 1
         store_release(memory + REFUSAL, refusal)
         store_release(memory + RESPONSE, answered)
         spin = spin_seconds
@@ -91,22 +91,22 @@ def serve(
     connection: int,
     lane: Layout,
     policy: Policy,
-    tally: Tally,
-    seat: Any,
+    solver_counters: SolverCounters,
+    statistics: Any,
     spin_seconds: float,
     deadline_seconds: float,
 ) -> None:
-    """Answer slots until the connection closes or the seat's `stop` is set."""
+    """Answer slots until the connection closes or `statistics.stop` is set."""
     private = {
         slot.STATUS: np.full(lane.max_rows, 0, np.uint8),
         slot.FIGURES: np.full((slot.FIGURE_COUNT, lane.max_rows), 0.0),
         slot.POLICY_BUFFER: np.array([tuple(policy)], POLICY),
-        slot.TALLY_BUFFER: tally,
+        slot.COUNTERS_BUFFER: solver_counters,
     }
     record = np.zeros(1, RECORD)
     record["stride"], addresses = lane.max_rows, record["addresses"][0]
     for index, entry in enumerate(ENTRIES):
         addresses[index] = (offset := lane.offset(entry.lane)) and memory + offset
     addresses[list(private)] = [array.ctypes.data for array in private.values()]
-    own = KERNEL.address, record.ctypes.data, seat.ctypes.data
+    own = KERNEL.address, record.ctypes.data, statistics.ctypes.data
     _compiled_serve(memory, connection, lane, *own, spin_seconds, deadline_seconds)

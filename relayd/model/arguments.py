@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from relayd.model import Terminal, fields
-from relayd.model.fields import CF32, CF64, CI16, FIELDS, INDEX, Field
+from relayd.model.fields import CF32, CF64, CI16, FIELDS, INDEX, MAX_ANTENNAS, Field
 from relayd.model.slot import (
     ANTENNAS,
     CHANNEL1,
     FORMAT,
     MATRIX_FORMAT,
-    MAX_ANTENNAS,
     Shape,
     Slot,
     default_matrix_format,

@@ -26,7 +26,10 @@ CF32, CF64, CI16, Q15 = range(1, 5)
 CG, EXACT, MRR_MRT = range(1, 4)
 MUTE, SHARE = 1, 2
 
-REQUIRED, NO_LIMIT = math.nan, math.inf
+REQUIRED = math.nan
+NO_LIMIT = math.inf
+MAX_ANTENNAS = 64
+MAX_ITERATIONS = 64
 
 
 class Range(NamedTuple):
@@ -50,7 +53,7 @@ class Choice(NamedTuple):
     revision: int = 0
 
 
-class Place(NamedTuple):
+class LaneLocation(NamedTuple):
     """Where the lane keeps a field. A new one takes a free `flag` or `extra`."""
 
     word: int = 0  # the offset of a number in the header
@@ -67,7 +70,7 @@ class Field(NamedTuple):
     name: str
     kind: int
     numbers: tuple[int, int]  # in SolveSlotRequest and SolveRequest, or their parts; 0 if absent
-    lane: Place
+    lane: LaneLocation
     default: float = REQUIRED
     range: Range | None = None
     help: str = ""  # a field that has none has no flag, and no key in JSON
@@ -91,14 +94,14 @@ class Output(NamedTuple):
     name: str  # in Solution and SolveResponse
     kind: int
     numbers: tuple[int, int]  # in SolveSlotResponse and SolveResponse
-    lane: Place
+    lane: LaneLocation
     when: str = ""  # it exists only if the request gives this field,
     equals: float = math.nan  # with this value, if there is one
     revision: int = 0
 
 
-def _value(v: int) -> Place:
-    return Place(word=168 + 8 * v, buffer="row_values", column=v, refusal=16 + v)
+def _value(v: int) -> LaneLocation:
+    return LaneLocation(word=168 + 8 * v, buffer="row_values", column=v, refusal=16 + v)
 
 
 # fmt: off
@@ -114,7 +117,7 @@ _COMPLEX = {"complex64": Choice(CF32, "CF32"), "complex128": Choice(CF64, "CF64"
 def _terminal(i: int) -> list[Field]:
     v = 5 * (i - 1)
     fields = (
-        Field("channel", CHANNEL, (1, 1), Place(buffer=f"channel{i}")),
+        Field("channel", CHANNEL, (1, 1), LaneLocation(buffer=f"channel{i}")),
         Field("tx_power_watts", ROW_VALUE, (2, 2), _value(v), REQUIRED, _NOT_NEGATIVE,
               "transmit power"),
         Field("noise_watts", ROW_VALUE, (3, 3), _value(v + 1), REQUIRED, _POSITIVE,
@@ -125,63 +128,67 @@ def _terminal(i: int) -> list[Field]:
               "bound on the norm of its channel's error"),
         Field("channel_scale", ROW_VALUE, (6, 6), _value(v + 4), 1.0, _POSITIVE,
               "its channel is 16-bit integers, times this"),
-        Field("downlink", CHANNEL, (7, 7), Place(flag=16 << i, extra=i - 1), 0, revision=2),
+        Field("downlink", CHANNEL, (7, 7), LaneLocation(flag=16 << i, extra=i - 1), 0, revision=2),
     )
     return [field._replace(name=f"terminal{i}.{field.name}") for field in fields]
 
 
 # A request is checked in this order. Every size follows from the first two.
 FIELDS = (
-    Field("antennas", INTEGER, (2, 0), Place(word=140, refusal=4), REQUIRED,
-          Range(1, 64, "1 to 64"), is_argument=False),
-    Field("format", CHOICE, (3, 0), Place(word=144, refusal=5), REQUIRED,
+    Field("antennas", INTEGER, (2, 0), LaneLocation(word=140, refusal=4), REQUIRED,
+          Range(1, MAX_ANTENNAS, f"1 to {MAX_ANTENNAS}"), is_argument=False),
+    Field("format", CHOICE, (3, 0), LaneLocation(word=144, refusal=5), REQUIRED,
           choices=_COMPLEX | {"int16": Choice(CI16, "CI16")}, is_argument=False),
-    Field("matrix_format", CHOICE, (6, 6), Place(word=148, refusal=5), 0, None,
+    Field("matrix_format", CHOICE, (6, 6), LaneLocation(word=148, refusal=5), 0, None,
           "the matrix's number format", _COMPLEX | {"q15": Choice(Q15, "Q15")}, in_options=True),
-    Field("method", CHOICE, (1, 1), Place(word=152, refusal=6), 0, None,
+    Field("method", CHOICE, (1, 1), LaneLocation(word=152, refusal=6), 0, None,
           "how to minimise the power (default: cg)", _METHODS, in_options=True),
-    Field("iterations", INTEGER, (2, 2), Place(word=156, refusal=7), -1,
-          Range(0, 64, "an integer, 0 to 64"), "conjugate-gradient iterations", in_options=True),
+    Field("iterations", INTEGER, (2, 2), LaneLocation(word=156, refusal=7), -1,
+          Range(0, MAX_ITERATIONS, f"an integer, 0 to {MAX_ITERATIONS}"),
+          "conjugate-gradient iterations", in_options=True),
     *_terminal(1),
     *_terminal(2),
     Field("relay_noise_watts", ROW_VALUE, (6, 3), _value(10), REQUIRED, _POSITIVE,
           "noise power at each antenna"),
     Field("relay_noise_covariance", MATRIX, (11, 6),
-          Place(flag=128, column=12, extra=2, refusal=12), 0, None,
+          LaneLocation(flag=128, column=12, extra=2, refusal=12), 0, None,
           "of its noise and interference, in place of --relay-noise-watts: '2, 1j; -1j, 3', or "
           "for replay a variable's name", replaces="relay_noise_watts", revision=2),
-    Field("active", ROW_BYTE, (7, 0), Place(flag=16, buffer="active"), 0),
+    Field("active", ROW_BYTE, (7, 0), LaneLocation(flag=16, buffer="active"), 0),
     Field("max_power_watts", ROW_VALUE, (9, 5), _value(11), NO_LIMIT, _LIMIT,
           "limit on each row's power"),
-    Field("max_slot_power_watts", SLOT_VALUE, (10, 0), Place(word=264, refusal=1), NO_LIMIT, _LIMIT,
+    Field("max_slot_power_watts", SLOT_VALUE, (10, 0),
+          LaneLocation(word=264, refusal=1), NO_LIMIT, _LIMIT,
           "limit on the sum over a frame"),
-    Field("max_antenna_power_watts", ANTENNA_VALUE, (12, 7), Place(flag=256, extra=3, refusal=13),
+    Field("max_antenna_power_watts", ANTENNA_VALUE, (12, 7),
+          LaneLocation(flag=256, extra=3, refusal=13),
           NO_LIMIT, _LIMIT, "limit on each antenna's sum over a frame", revision=2),
-    Field("slot_policy", CHOICE, (8, 8), Place(), 0, None,
+    Field("slot_policy", CHOICE, (8, 8), LaneLocation(), 0, None,
           "what gives way to a limit on a frame (default: mute)", _SLOT_POLICIES, in_options=True),
-    Field("best_effort", SWITCH, (3, 3), Place(flag=1), 0, None,
+    Field("best_effort", SWITCH, (3, 3), LaneLocation(flag=1), 0, None,
           "come as near the targets as --max-power-watts allows", in_options=True),
-    Field("robust_method", CHOICE, (4, 4), Place(), 0, None,
+    Field("robust_method", CHOICE, (4, 4), LaneLocation(), 0, None,
           "how to allow for --csi-error (default: optimize)", _ROBUST_METHODS, in_options=True),
-    Field("ignore_echo", SWITCH, (5, 5), Place(flag=2), 0, None,
+    Field("ignore_echo", SWITCH, (5, 5), LaneLocation(flag=2), 0, None,
           "channel errors leave no echo: the terminals estimate it", in_options=True),
-    Field("return_gains", SWITCH, (7, 7), Place(flag=8), 0, None,
+    Field("return_gains", SWITCH, (7, 7), LaneLocation(flag=8), 0, None,
           "also give each gain transpose(g_i) A h_k", in_options=True),
-    Field("previous_latency_seconds", SLOT_VALUE, (13, 8), Place(word=272), 0.0, is_argument=False),
+    Field("previous_latency_seconds", SLOT_VALUE, (13, 8),
+          LaneLocation(word=272), 0.0, is_argument=False),
 )
 
 # Those of kind ROW_VALUE are the figures: the rows of one table, in this order.
 OUTPUTS = (
-    Output("status", ROW_BYTE, (2, 1), Place(buffer="status")),
-    Output("matrix", MATRIX, (3, 2), Place(buffer="matrices")),
-    Output("power_watts", ROW_VALUE, (4, 3), Place(buffer="figures", column=0)),
-    Output("gap_db", ROW_VALUE, (5, 4), Place(buffer="figures", column=1)),
-    Output("sinr1_db", ROW_VALUE, (6, 5), Place(buffer="figures", column=2)),
-    Output("sinr2_db", ROW_VALUE, (7, 6), Place(buffer="figures", column=3)),
-    Output("matrix_scale", ROW_VALUE, (9, 8), Place(buffer="figures", column=4),
+    Output("status", ROW_BYTE, (2, 1), LaneLocation(buffer="status")),
+    Output("matrix", MATRIX, (3, 2), LaneLocation(buffer="matrices")),
+    Output("power_watts", ROW_VALUE, (4, 3), LaneLocation(buffer="figures", column=0)),
+    Output("gap_db", ROW_VALUE, (5, 4), LaneLocation(buffer="figures", column=1)),
+    Output("sinr1_db", ROW_VALUE, (6, 5), LaneLocation(buffer="figures", column=2)),
+    Output("sinr2_db", ROW_VALUE, (7, 6), LaneLocation(buffer="figures", column=3)),
+    Output("matrix_scale", ROW_VALUE, (9, 8), LaneLocation(buffer="figures", column=4),
            when="matrix_format", equals=Q15),
-    Output("gains", GAINS, (10, 9), Place(buffer="gains"), when="return_gains"),
-    Output("antenna_power_watts", ANTENNA_VALUE, (12, 11), Place(extra=4),
+    Output("gains", GAINS, (10, 9), LaneLocation(buffer="gains"), when="return_gains"),
+    Output("antenna_power_watts", ANTENNA_VALUE, (12, 11), LaneLocation(extra=4),
            when="max_antenna_power_watts"),
 )
 # fmt: on

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from relayd.model import Solution, Status, fields
 from relayd.model.fields import CF32, CF64, FIELDS, INDEX, NO_LIMIT, OUTPUTS, Output, field_named
 
-MAX_ANTENNAS = MAX_ITERATIONS = 64
 DEFAULT_ITERATIONS = 6
 GAINS_BYTES = 4 * 16
 
@@ -26,7 +25,7 @@ MAX_ANTENNA_POWER, ANTENNA_POWER = INDEX["max_antenna_power_watts"], INDEX["ante
 COVARIANCE, LATENCY = INDEX["relay_noise_covariance"], INDEX["previous_latency_seconds"]
 STATUS, MATRICES = INDEX["status"], INDEX["matrix"]
 # What else the kernel is given. The figures are one table, whose rows are `stride` apart.
-FIGURES, POLICY_BUFFER, TALLY_BUFFER, BUFFER_COUNT = range(len(INDEX), len(INDEX) + 4)
+FIGURES, POLICY_BUFFER, COUNTERS_BUFFER, BUFFER_COUNT = range(len(INDEX), len(INDEX) + 4)
 
 # Rows of the figures, by their outputs' indices. Only the metrics use the margin.
 FIGURE_ROWS = {
@@ -36,12 +35,12 @@ FIGURE_ROWS = {
 POWER, GAP, SINR1, SINR2, MATRIX_SCALE, MARGIN, FIGURE_COUNT = range(len(FIGURE_ROWS) + 2)
 
 # Bits of a job's flags.
-BEST_EFFORT = field_named("best_effort").lane.flag
-IGNORE_ECHO = field_named("ignore_echo").lane.flag
-RETURN_GAINS = field_named("return_gains").lane.flag
-HAS_ACTIVE = field_named("active").lane.flag
-SCALE_ONLY = field_named("robust_method").choices["scale"].flag
-FREE_SIGN = field_named("robust_method").choices["free_sign"].flag
+BEST_EFFORT_FLAG = field_named("best_effort").lane.flag
+IGNORE_ECHO_FLAG = field_named("ignore_echo").lane.flag
+RETURN_GAINS_FLAG = field_named("return_gains").lane.flag
+HAS_ACTIVE_FLAG = field_named("active").lane.flag
+SCALE_ONLY_FLAG = field_named("robust_method").choices["scale"].flag
+FREE_SIGN_FLAG = field_named("robust_method").choices["free_sign"].flag
 
 # All that the kernel takes. A field is the array at its address if it has a size, which is in
 # bytes, and its value otherwise.

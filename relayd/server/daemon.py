@@ -14,7 +14,7 @@ from relayd import __version__
 from relayd.server.config.addresses import Address, TcpAddress, UnixAddress
 from relayd.server.config.settings import Settings
 from relayd.server.lanes import Lanes
-from relayd.server.process.proof import prove
+from relayd.server.process.self_test import prove
 from relayd.server.process.systemd import Notifier
 from relayd.server.process.tuning import STACK_BYTES, tune_for_serving
 from relayd.server.process.warm_up import compile_in_child
@@ -26,7 +26,7 @@ from relayd.server.rpc.reflection import add_reflection
 from relayd.server.rpc.service import BeamformingService, Solver
 from relayd.server.rpc.streams import SHUTTING_DOWN
 from relayd.server.rpc.tls import ServerCertificate
-from relayd.server.telemetry.counters import Tallies
+from relayd.server.telemetry.counters import CounterPool
 from relayd.server.telemetry.logs import life_cycle, log
 from relayd.server.telemetry.metrics import Gauge, MetricsPage
 from relayd.server.telemetry.metrics_http import MetricsServer
@@ -69,17 +69,17 @@ class Daemon:
         threading.stack_size(STACK_BYTES)
         self._certificate = ServerCertificate(files) if (files := settings.tls_files) else None
         self._polled: deque[int] = deque(maxlen=_STUCK_TICKS)
-        self._notifier, tallies = Notifier(), Tallies()
+        self._notifier, counter_pool = Notifier(), CounterPool()
         # Every method brings its own pool.
         self._server = grpc.server(ThreadPoolExecutor(1), options=_GRPC_OPTIONS)
         self._router = Router(self._server)
-        self._service = BeamformingService(settings, tallies)
+        self._service = BeamformingService(settings, counter_pool)
         self._service.add_to(self._router)
         self._health = HealthService(self._router)
         add_reflection(self._router)
         requests = {rpc: counter.read for rpc, counter in self._service.counters.items()}
         requests["Lane"] = self._service.lanes.read
-        page = MetricsPage(requests, tallies, self._gauges())
+        page = MetricsPage(requests, counter_pool, self._gauges())
         self._metrics = None
         if settings.metrics_listen:
             with naming_failure(settings.metrics_listen):

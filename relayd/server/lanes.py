@@ -14,11 +14,11 @@ from grpc import StatusCode
 
 from relayd.lane.layout import Layout, plan_layout
 from relayd.lane.region import create_region, map_region
-from relayd.lane.seat import SEAT
+from relayd.lane.statistics import LANE_STATISTICS
 from relayd.model.arguments import check_antennas
 from relayd.server.config.settings import Settings
 from relayd.server.rpc.calls import RefusalError
-from relayd.server.telemetry.counters import RequestCounts, Tallies
+from relayd.server.telemetry.counters import CounterPool, RequestCounts
 from relayd.server.telemetry.logs import log
 from relayd.wire.limits import MAX_ROWS, MIB
 
@@ -37,10 +37,10 @@ Sizes = tuple[int, int]  # in bytes: layout 1's buffers, and the extras
 class Lanes:
     """Raises OSError when it is made if lanes are on but could not be opened."""
 
-    def __init__(self, settings: Settings, tallies: Tallies) -> None:
-        self._settings, self._tallies = settings, tallies
+    def __init__(self, settings: Settings, counter_pool: CounterPool) -> None:
+        self._settings, self._counter_pool = settings, counter_pool
         self.are_on = settings.lane_directory is not None
-        self._seats = np.zeros(settings.max_lanes, SEAT)
+        self._seats = np.zeros(settings.max_lanes, LANE_STATISTICS)
         self._lock = threading.Lock()
         self._taken: dict[int, tuple[threading.Thread, list[socket.socket], Sizes]] = {}
         self._serve: Callable[..., None] | None = None
@@ -144,12 +144,20 @@ class Lanes:
                 resources.callback(os.close, descriptor)
                 memory, address = map_region(descriptor)
                 resources.enter_context(memory)
-                tally = self._tallies.borrow()
-                resources.callback(self._tallies.give_back, tally)
+                solver_counters = self._counter_pool.borrow()
+                resources.callback(self._counter_pool.give_back, solver_counters)
                 socket.send_fds(connection, [b"\0"], [descriptor])
                 counts = self._seats[seat:]
                 timing = settings.lane_spin_seconds, settings.slot_deadline_seconds
-                serve(address, connection.fileno(), lane, settings.policy, tally, counts, *timing)
+                serve(
+                    address,
+                    connection.fileno(),
+                    lane,
+                    settings.policy,
+                    solver_counters,
+                    counts,
+                    *timing,
+                )
         except (OSError, MemoryError) as error:
             log.warning("a lane was not set up: %s", error)
         finally:

@@ -9,7 +9,7 @@ from relayd.model import Solution, Terminal
 from relayd.model import slot as flat
 from relayd.model.arguments import Options, make_slot
 from relayd.model.slot import Answer, Slot, empty_answer, pack_record, refusal_message, to_solution
-from relayd.model.tally import Tally
+from relayd.model.solver_counters import SolverCounters
 from relayd.solver.slots.buffers import point_at
 from relayd.solver.slots.kernel import KERNEL
 
@@ -63,12 +63,14 @@ def solve(
     return to_solution(solve_slot(slot), shape)
 
 
-def solve_slot(slot: Slot, policy: bytes = _LIBRARY_POLICY, tally: Tally | None = None) -> Answer:
-    """Solve under a packed Policy, and add the rows to `tally`."""
+def solve_slot(
+    slot: Slot, policy: bytes = _LIBRARY_POLICY, solver_counters: SolverCounters | None = None
+) -> Answer:
+    """Solve under a packed Policy, and add the rows to `solver_counters`."""
     answer = empty_answer(slot)
     buffers: dict[int, Any] = {**slot.arrays, **answer, flat.POLICY_BUFFER: policy}
-    if tally is not None:
-        buffers[flat.TALLY_BUFFER] = tally
+    if solver_counters is not None:
+        buffers[flat.COUNTERS_BUFFER] = solver_counters
     # Nothing else has seen these bytes, so they may be filled in place.
     record = pack_record(slot.rows, slot.rows, *slot.values)
     point_at(record, buffers)

@@ -9,7 +9,7 @@ from relayd.jit.decibels import from_db
 from relayd.jit.llvm import WIDTH, inlined
 from relayd.jit.memory import double_at, load, pointer_to, record_at
 from relayd.jit.record import DEFAULTS, FIELD_COUNT, FLAG_BITS, FLAGGED, HIGHEST, KINDS, LOWEST
-from relayd.jit.vectors import Lanes, Mask, full, lane_numbers, minimum
+from relayd.jit.vectors import Floats, Mask, full, minimum, row_offsets
 from relayd.model import fields, slot
 from relayd.model.fields import INDEX
 from relayd.model.slot import POLICY, RECORD
@@ -45,7 +45,7 @@ class Buffers(NamedTuple):
     stride: int
 
 
-class Job(NamedTuple):
+class KernelArguments(NamedTuple):
     buffers: Buffers
     values: Any  # these three are the record's, by each field's or output's index
     addresses: Any
@@ -64,8 +64,8 @@ class Job(NamedTuple):
     shares: bool  # the slot's policy
     has_errors: bool
     is_unrolled: bool
-    target1: Lanes  # as ratios, where one target serves every row
-    target2: Lanes
+    target1: Floats  # as ratios, where one target serves every row
+    target2: Floats
 
 
 class Block(NamedTuple):
@@ -76,19 +76,19 @@ class Block(NamedTuple):
 
 
 class TerminalValues(NamedTuple):
-    tx_power_watts: Lanes
-    noise_watts: Lanes
-    target_db: Lanes
-    target: Lanes
-    csi_error: Lanes
-    channel_scale: Lanes
+    tx_power_watts: Floats
+    noise_watts: Floats
+    target_db: Floats
+    target: Floats
+    csi_error: Floats
+    channel_scale: Floats
 
 
 class Values(NamedTuple):
     terminal1: TerminalValues
     terminal2: TerminalValues
-    relay_noise_watts: Lanes
-    max_power_watts: Lanes
+    relay_noise_watts: Floats
+    max_power_watts: Floats
 
 
 @inlined
@@ -102,8 +102,8 @@ def _is_set(values: Any, sizes: Any, index: int) -> Any:
 
 
 @inlined
-def read_job(address: int) -> Job:
-    """The job of a record that has been checked."""
+def read_arguments(address: int) -> KernelArguments:
+    """The args of a record that has been checked."""
     record = record_at(RECORD, address)
     values, at = (
         pointer_to(np.float64, address + _VALUES),
@@ -126,7 +126,7 @@ def read_job(address: int) -> Job:
     downlinks = _given(record, _DOWNLINKS[0]), _given(record, _DOWNLINKS[1])
     inputs = at[slot.CHANNEL1], at[slot.CHANNEL2], *downlinks, _given(record, slot.COVARIANCE)
     outputs = at[slot.STATUS], at[slot.MATRICES], at[slot.FIGURES], at[_GAINS]
-    return Job(
+    return KernelArguments(
         Buffers(*inputs, at[_ACTIVE], *outputs, record.stride),
         values,
         at,
@@ -152,114 +152,118 @@ def read_job(address: int) -> Job:
 
 
 @inlined
-def has_two_planes(job: Job, priced: bool) -> bool:
-    return priced or job.buffers.downlink1 | job.buffers.downlink2 | job.buffers.covariance != 0
+def has_two_subspaces(args: KernelArguments, priced: bool) -> bool:
+    return priced or args.buffers.downlink1 | args.buffers.downlink2 | args.buffers.covariance != 0
 
 
 @inlined
-def is_typical(job: Job) -> bool:
+def has_fast_path(args: KernelArguments) -> bool:
     """The paper's radio, with four antennas and exact channels."""
-    extras = has_two_planes(job, False) or job.has_errors or has_flag(job, slot.BEST_EFFORT)
-    return job.antennas == 4 and not extras
+    extras = (
+        has_two_subspaces(args, False) or args.has_errors or has_flag(args, slot.BEST_EFFORT_FLAG)
+    )
+    return args.antennas == 4 and not extras
 
 
 @inlined
-def as_typical(job: Job) -> Job:
-    """The same job, with constants that let the compiler unroll its loops and drop the rest."""
-    h1, h2, _, _, _, active, status, matrices, figures, gains, stride = job.buffers
-    return Job(
+def for_fast_path(args: KernelArguments) -> KernelArguments:
+    """The same args, with constants that let the compiler unroll its loops and drop the rest."""
+    h1, h2, _, _, _, active, status, matrices, figures, gains, stride = args.buffers
+    return KernelArguments(
         Buffers(h1, h2, 0, 0, 0, active, status, matrices, figures, gains, stride),
-        job.values,
-        job.addresses,
-        job.sizes,
-        job.rows,
+        args.values,
+        args.addresses,
+        args.sizes,
+        args.rows,
         antennas=4,
-        channel_format=job.channel_format,
-        matrix_format=job.matrix_format,
-        flags=job.flags & ~slot.BEST_EFFORT,
-        per_row=job.per_row,
-        iterations=job.iterations,
-        exact=job.exact,
-        max_power_watts=job.max_power_watts,
+        channel_format=args.channel_format,
+        matrix_format=args.matrix_format,
+        flags=args.flags & ~slot.BEST_EFFORT_FLAG,
+        per_row=args.per_row,
+        iterations=args.iterations,
+        exact=args.exact,
+        max_power_watts=args.max_power_watts,
         max_antenna_power_watts=math.inf,
         max_slot_power_watts=math.inf,
         shares=False,
         has_errors=False,
         is_unrolled=True,
-        target1=job.target1,
-        target2=job.target2,
+        target1=args.target1,
+        target2=args.target2,
     )
 
 
 @inlined
-def _varies(job: Job, column: int) -> bool:
-    return (job.per_row >> column) & 1 != 0
+def _varies(args: KernelArguments, column: int) -> bool:
+    return (args.per_row >> column) & 1 != 0
 
 
 @inlined
-def has_flag(job: Job, flag: int) -> bool:
-    return job.flags & flag != 0
+def has_flag(args: KernelArguments, flag: int) -> bool:
+    return args.flags & flag != 0
 
 
 @inlined
-def has_row_limit(job: Job) -> Any:
-    limit = min(job.values[slot.MAX_POWER], job.max_power_watts)
-    return limit < fields.NO_LIMIT or _varies(job, slot.MAX_POWER)
+def has_row_limit(args: KernelArguments) -> Any:
+    limit = min(args.values[slot.MAX_POWER], args.max_power_watts)
+    return limit < fields.NO_LIMIT or _varies(args, slot.MAX_POWER)
 
 
 @inlined
-def antenna_limit(job: Job, antenna: int) -> Any:
-    limit = job.values[slot.MAX_ANTENNA_POWER]
-    if _varies(job, slot.MAX_ANTENNA_POWER):
-        limit = double_at(job.addresses[slot.MAX_ANTENNA_POWER] + 8 * antenna)
-    return min(job.max_antenna_power_watts, limit)
+def antenna_limit(args: KernelArguments, antenna: int) -> Any:
+    limit = args.values[slot.MAX_ANTENNA_POWER]
+    if _varies(args, slot.MAX_ANTENNA_POWER):
+        limit = double_at(args.addresses[slot.MAX_ANTENNA_POWER] + 8 * antenna)
+    return min(args.max_antenna_power_watts, limit)
 
 
 @inlined
-def block_at(job: Job, start: int) -> Block:
-    return Block(start, min(WIDTH, job.rows - start))
+def block_at(args: KernelArguments, start: int) -> Block:
+    return Block(start, min(WIDTH, args.rows - start))
 
 
 @inlined
-def cell(job: Job, table: int, column: int, row: int) -> int:
-    return table + 8 * (column * job.buffers.stride + row)
+def cell(args: KernelArguments, table: int, column: int, row: int) -> int:
+    return table + 8 * (column * args.buffers.stride + row)
 
 
 @inlined
-def _column(job: Job, block: Block, column: int, valid: Mask) -> tuple[Lanes, Mask]:
-    if not _varies(job, column):
-        return full(job.values[column]), valid
-    values = load(np.float64, job.addresses[column] + 8 * block.start, block.size)
+def _column(args: KernelArguments, block: Block, column: int, valid: Mask) -> tuple[Floats, Mask]:
+    if not _varies(args, column):
+        return full(args.values[column]), valid
+    values = load(np.float64, args.addresses[column] + 8 * block.start, block.size)
     return values, valid & (values >= LOWEST[column]) & (values <= HIGHEST[column])
 
 
 @inlined
 def _terminal(
-    job: Job, block: Block, first: int, target: Lanes, valid: Mask
+    args: KernelArguments, block: Block, first: int, target: Floats, valid: Mask
 ) -> tuple[TerminalValues, Mask]:
-    tx_power, valid = _column(job, block, first + _TX_POWER, valid)
-    noise, valid = _column(job, block, first + _NOISE, valid)
-    target_db, valid = _column(job, block, first + _TARGET, valid)
-    csi_error, valid = _column(job, block, first + _CSI_ERROR, valid)
-    channel_scale, valid = _column(job, block, first + _CHANNEL_SCALE, valid)
-    if _varies(job, first + _TARGET):
+    tx_power, valid = _column(args, block, first + _TX_POWER, valid)
+    noise, valid = _column(args, block, first + _NOISE, valid)
+    target_db, valid = _column(args, block, first + _TARGET, valid)
+    csi_error, valid = _column(args, block, first + _CSI_ERROR, valid)
+    channel_scale, valid = _column(args, block, first + _CHANNEL_SCALE, valid)
+    if _varies(args, first + _TARGET):
         target = from_db(target_db)
     return TerminalValues(tx_power, noise, target_db, target, csi_error, channel_scale), valid
 
 
 @inlined
-def read_values(job: Job, block: Block) -> tuple[Values, Mask]:
+def read_values(args: KernelArguments, block: Block) -> tuple[Values, Mask]:
     """The block's values, and which of its rows have them all in range."""
-    valid = lane_numbers() < block.size
-    terminal1, valid = _terminal(job, block, slot.CHANNEL1, job.target1, valid)
-    terminal2, valid = _terminal(job, block, slot.CHANNEL2, job.target2, valid)
-    relay_noise, valid = _column(job, block, _RELAY_NOISE, valid)
-    max_power, valid = _column(job, block, slot.MAX_POWER, valid)
-    return Values(terminal1, terminal2, relay_noise, minimum(max_power, job.max_power_watts)), valid
+    valid = row_offsets() < block.size
+    terminal1, valid = _terminal(args, block, slot.CHANNEL1, args.target1, valid)
+    terminal2, valid = _terminal(args, block, slot.CHANNEL2, args.target2, valid)
+    relay_noise, valid = _column(args, block, _RELAY_NOISE, valid)
+    max_power, valid = _column(args, block, slot.MAX_POWER, valid)
+    return Values(
+        terminal1, terminal2, relay_noise, minimum(max_power, args.max_power_watts)
+    ), valid
 
 
 @inlined
-def read_active(job: Job, block: Block) -> Mask:
-    if has_flag(job, slot.HAS_ACTIVE):
-        return load(np.uint8, job.buffers.active + block.start, block.size) > 0.0  # type: ignore[no-any-return]
-    return lane_numbers() < block.size
+def read_active(args: KernelArguments, block: Block) -> Mask:
+    if has_flag(args, slot.HAS_ACTIVE_FLAG):
+        return load(np.uint8, args.buffers.active + block.start, block.size) > 0.0  # type: ignore[no-any-return]
+    return row_offsets() < block.size

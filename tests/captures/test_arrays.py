@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from relayd.captures.axes import parse_axes
+from relayd.captures.axes.layout import parse_axes
 from relayd.captures.source import MAX_CSV_BYTES
 from relayd.captures.tree import MAX_BYTES
 from tests.captures.files import SAVERS, channels, read, save_mat, save_mat73, save_npz

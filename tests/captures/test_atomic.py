@@ -1,6 +1,6 @@
 import pytest
 
-from relayd.captures.atomic import replacing
+from relayd.common.atomic import replacing
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError])

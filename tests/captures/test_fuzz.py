@@ -4,13 +4,13 @@ import random
 
 import pytest
 
-from relayd.captures.axes import parse_axes
-from relayd.captures.cells import is_number
-from relayd.captures.columns import is_header
-from relayd.captures.headerless import parse_columns
-from relayd.captures.text import parse_complex, parse_real
-from relayd.cli import quantities
-from relayd.cli.problem_json import read_problem
+from relayd.captures.axes.layout import parse_axes
+from relayd.captures.csv.cells import is_number
+from relayd.captures.csv.columns import is_header
+from relayd.captures.csv.headerless import parse_columns
+from relayd.cli.options import quantities
+from relayd.cli.options.problem_json import read_problem
+from relayd.common.text import parse_complex, parse_real
 from tests.captures.files import read, save_npz
 from tests.captures.test_arrays import H1, H2
 from tests.captures.test_table import CLEAN

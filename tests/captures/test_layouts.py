@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-from relayd.captures.axes import parse_axes
-from relayd.captures.headerless import parse_columns
+from relayd.captures.axes.layout import parse_axes
+from relayd.captures.csv.headerless import parse_columns
 from tests.captures.files import SAVERS, channels, read, save_mat, save_npz
 from tests.captures.test_arrays import H1, H2, assert_channels
 from tests.cli.test_replay import FLAGS, replay

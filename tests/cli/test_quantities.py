@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from relayd.cli.quantities import parse_channel, parse_decibels, parse_watts
+from relayd.cli.options.quantities import parse_channel, parse_decibels, parse_watts
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import scipy.io
 
 import relayd
 from relayd import Status, Terminal
-from relayd.cli.replay_plot import draw_power
+from relayd.cli.replay.plot import draw_power
 from relayd.server.process.spawn import spawn_daemon
 from tests.captures.files import channels, save_mat, save_npz
 from tests.support import physics

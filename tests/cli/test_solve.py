@@ -8,7 +8,7 @@ import pytest
 
 import relayd
 from relayd import Terminal
-from relayd.cli.problem_flags import RELAY_FLAGS, TERMINAL_FLAGS
+from relayd.cli.options.problem_flags import RELAY_FLAGS, TERMINAL_FLAGS
 from relayd.model.arguments import Options
 from tests.support import physics
 from tests.support.commands import run_relayd

@@ -8,7 +8,7 @@ from google.protobuf.message import DecodeError
 from relayd import Status, Terminal, codec
 from relayd.model.arguments import make_slot
 from relayd.model.slot import MAX_ANTENNA_POWER, Policy, to_solution
-from relayd.model.tally import new_tally
+from relayd.model.solver_counters import new_solver_counters
 from relayd.solver import solve_slot
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.messages import PAIR, SLOT
@@ -26,7 +26,9 @@ FORMATS = {"cf32": "complex64", "cf64": "complex128"}
 
 
 def respond(message, data, policy=NO_POLICY):
-    response = codec.answer(message, data, policy.packed(), new_tally(), lambda _: nullcontext())
+    response = codec.answer(
+        message, data, policy.packed(), new_solver_counters(), lambda _: nullcontext()
+    )
     return RESPONSES[message].FromString(response)
 
 

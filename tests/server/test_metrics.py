@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import relayd
 from relayd import Status
-from relayd.server.telemetry.counters import RequestCounter, Tallies
+from relayd.server.telemetry.counters import CounterPool, RequestCounter
 from relayd.server.telemetry.metrics import Gauge, MetricsPage
 from relayd.study.channels import family
 from tests.support.daemon import PATIENCE, metric_changes, pair_request, requests_total
@@ -88,22 +88,25 @@ def samples_of(page):
 
 
 def test_every_status_is_there_from_zero():
-    samples = samples_of(MetricsPage({}, Tallies(), []))
+    samples = samples_of(MetricsPage({}, CounterPool(), []))
     rows = {key[1]: value for key, value in samples.items() if key[0] == "relayd_rows_total"}
     assert rows == {status.name.lower(): 0 for status in Status}
 
 
 def test_each_number_lands_on_its_own_line():
-    first, second, tallies = RequestCounter(0.0005), RequestCounter(0.0005), Tallies()
+    first, second, counter_pool = RequestCounter(0.0005), RequestCounter(0.0005), CounterPool()
     gauge = Gauge("relayd_test", "100% made up.", lambda: 7.5)
-    page = MetricsPage({"A": first.read, "B": second.read}, tallies, [gauge])
+    page = MetricsPage({"A": first.read, "B": second.read}, counter_pool, [gauge])
     for seconds in (0.0004, 0.0005, 0.0006, 9.0):
         second.answered(seconds)
     first.refused(StatusCode.INTERNAL)
-    for tally in (tallies.borrow(), tallies.borrow()):
-        tally["rows"][0, Status.BEST_EFFORT] = 3
-        tally["power_watts"]["counts"][0, -2], tally["power_watts"]["sum"] = 2, 5000.25
-        tally["margin_db"]["counts"][0, 0], tally["margin_db"]["sum"] = 1, -30
+    for solver_counters in (counter_pool.borrow(), counter_pool.borrow()):
+        solver_counters["rows"][0, Status.BEST_EFFORT] = 3
+        solver_counters["power_watts"]["counts"][0, -2], solver_counters["power_watts"]["sum"] = (
+            2,
+            5000.25,
+        )
+        solver_counters["margin_db"]["counts"][0, 0], solver_counters["margin_db"]["sum"] = 1, -30
 
     samples = samples_of(page)
     assert {key: n for key, n in samples.items() if n and key[0] == "relayd_requests_total"} == {

@@ -10,11 +10,11 @@ import pytest
 import relayd
 from relayd.codec import answer
 from relayd.server.config.settings import Settings
-from relayd.server.process.proof import prove
+from relayd.server.process.self_test import prove
 from relayd.server.rpc.admission import Router
 from relayd.server.rpc.calls import Call, RefusalError
 from relayd.server.rpc.service import BeamformingService
-from relayd.server.telemetry.counters import Tallies
+from relayd.server.telemetry.counters import CounterPool
 from relayd.study.channels import family
 from relayd.v1 import beamforming_pb2 as pb
 from tests.support.daemon import slot_request
@@ -27,7 +27,7 @@ def test_an_exception_is_internal_and_the_stream_goes_on(caplog):
             raise KeyError("private cause")
         return response
 
-    service = BeamformingService(Settings(), Tallies())
+    service = BeamformingService(Settings(), CounterPool())
     service.solver = broken_for_one_row
     server = grpc.server(ThreadPoolExecutor(1))
     service.add_to(Router(server))
@@ -59,11 +59,11 @@ def test_a_solver_that_is_wrong_only_for_many_antennas_fails_its_proof():
 
 
 def test_a_request_that_expires_before_its_turn_is_not_solved():
-    tallies = Tallies()
-    service = BeamformingService(Settings(), tallies)
+    counter_pool = CounterPool()
+    service = BeamformingService(Settings(), counter_pool)
     service.solver = answer
     expired = Call(iter(()), SimpleNamespace(time_remaining=lambda: 0), is_light=True)
     with pytest.raises(RefusalError) as caught:
         service.answer_slot(slot_request().SerializeToString(), expired)
     assert caught.value.code is grpc.StatusCode.DEADLINE_EXCEEDED
-    assert not tallies.read()["rows"].any()
+    assert not counter_pool.read()["rows"].any()

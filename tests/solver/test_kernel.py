@@ -13,13 +13,13 @@ import pytest
 
 import relayd
 from relayd import Status
-from relayd.model import tally
+from relayd.model import solver_counters
 from relayd.model.arguments import make_slot
 from relayd.model.slot import FIGURE_ROWS, FIGURES, GAP, MARGIN, POWER, STATUS
 from relayd.solver import solve_slot
-from relayd.solver.plane import descent
-from relayd.solver.plane.algebra import Vector
-from relayd.solver.plane.problem import Constraint, Geometry, Problem
+from relayd.solver.reduced import descent
+from relayd.solver.reduced.algebra import Vector
+from relayd.solver.reduced.problem import Constraint, Geometry, Problem
 from relayd.study.channels import family
 from tests.support.fence import at_the_end_of_memory
 from tests.support.needs import ROOT
@@ -140,7 +140,7 @@ def test_nothing_past_the_last_row_is_touched(rows, antennas, matrix_format, mon
     fenced = slot._replace(arrays={i: at_the_end_of_memory(a) for i, a in slot.arrays.items()})
     outputs = {i: at_the_end_of_memory(np.zeros_like(array)) for i, array in expected.items()}
     monkeypatch.setattr("relayd.solver.empty_answer", lambda _: outputs)
-    actual = solve_slot(fenced, tally=tally.new_tally())
+    actual = solve_slot(fenced, solver_counters=solver_counters.new_solver_counters())
     for index in expected.keys() - FIGURE_ROWS.keys():
         np.testing.assert_array_equal(actual[index], expected[index])
 
@@ -148,17 +148,17 @@ def test_nothing_past_the_last_row_is_touched(rows, antennas, matrix_format, mon
 def test_the_tally_matches_the_answer():
     options = {"max_power_watts": 300, "best_effort": True, "max_slot_power_watts": 1e5}
     slot, _ = make_slot(*family("wide", 1001), iterations=1, active=np.arange(1001) % 9, **options)
-    counts = tally.new_tally()
+    counts = solver_counters.new_solver_counters()
     for _ in range(2):
-        answer = solve_slot(slot, tally=counts)
+        answer = solve_slot(slot, solver_counters=counts)
     np.testing.assert_array_equal(counts["rows"][0], 2 * np.bincount(answer[STATUS]))
     assert counts["solve_seconds"]["counts"].sum() == 2
     ok = answer[STATUS] == Status.OK
     served = ok | (answer[STATUS] == Status.BEST_EFFORT)
     for name, bounds, values in (
-        ("power_watts", tally.POWER_BOUNDS_WATTS, answer[FIGURES][POWER, served]),
-        ("margin_db", tally.MARGIN_BOUNDS_DB, answer[FIGURES][MARGIN, served]),
-        ("gap_db", tally.GAP_BOUNDS_DB, answer[FIGURES][GAP, ok]),
+        ("power_watts", solver_counters.POWER_BOUNDS_WATTS, answer[FIGURES][POWER, served]),
+        ("margin_db", solver_counters.MARGIN_BOUNDS_DB, answer[FIGURES][MARGIN, served]),
+        ("gap_db", solver_counters.GAP_BOUNDS_DB, answer[FIGURES][GAP, ok]),
     ):
         expected = np.bincount(np.searchsorted(bounds, values), minlength=len(bounds) + 1)
         np.testing.assert_array_equal(counts[name]["counts"][0], 2 * expected)

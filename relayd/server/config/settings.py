@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from relayd.model.fields import NO_LIMIT, field_named
-from relayd.model.slot import DEFAULT_ITERATIONS, MAX_ITERATIONS, Policy
+from relayd.model.fields import MAX_ITERATIONS, NO_LIMIT, field_named
+from relayd.model.slot import DEFAULT_ITERATIONS, Policy
 from relayd.server.config import parsers
 from relayd.server.config.addresses import Address, TcpAddress
 from relayd.wire import DEFAULT_ADDRESS

@@ -11,7 +11,7 @@ from grpc import StatusCode
 
 from relayd import __version__
 from relayd.model.fields import REVISION
-from relayd.model.tally import Tally
+from relayd.model.solver_counters import SolverCounters
 from relayd.server.config.settings import Settings
 from relayd.server.lanes import Lanes
 from relayd.server.process.tuning import release_stack
@@ -19,7 +19,7 @@ from relayd.server.rpc.admission import Pool, Router
 from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse, within
 from relayd.server.rpc.memory import Memory
 from relayd.server.rpc.streams import SHUTTING_DOWN, OpenStreams
-from relayd.server.telemetry.counters import RequestCounter, Tallies
+from relayd.server.telemetry.counters import CounterPool, RequestCounter
 from relayd.server.telemetry.logs import log
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE, VERSION_HEADER
@@ -27,7 +27,9 @@ from relayd.wire.limits import LARGE_RESPONSE_BYTES, MAX_PAIR_REQUEST_BYTES
 from relayd.wire.messages import PAIR, SLOT
 
 # `relayd.codec.answer`, which is compiled, and so loads after the service has started.
-Solver = Callable[[int, bytes, bytes, Tally, Callable[[int], AbstractContextManager[None]]], bytes]
+Solver = Callable[
+    [int, bytes, bytes, SolverCounters, Callable[[int], AbstractContextManager[None]]], bytes
+]
 Handler = Callable[[bytes, Call], bytes]
 
 MAX_UNARY_CALLS = 1024
@@ -43,15 +45,15 @@ _WARMING_UP = "the daemon is warming up"
 class BeamformingService:
     """Refuses every request until it is given its `solver`."""
 
-    def __init__(self, settings: Settings, tallies: Tallies) -> None:
-        self.lanes = Lanes(settings, tallies)
+    def __init__(self, settings: Settings, counter_pool: CounterPool) -> None:
+        self.lanes = Lanes(settings, counter_pool)
         self.solver: Solver | None = None
         self.streams = OpenStreams()
         self.counters = {
             rpc: RequestCounter(settings.slot_deadline_seconds)
             for rpc in ("Solve", "SolveSlot", "StreamSlots", "OpenLane")
         }
-        self._policy, self._tallies = settings.policy.packed(), tallies
+        self._policy, self._counter_pool = settings.policy.packed(), counter_pool
         self.memory = Memory()
         self.pools = (
             Pool("calls in progress", MAX_UNARY_CALLS),
@@ -74,11 +76,11 @@ class BeamformingService:
             raise RefusalError(StatusCode.UNAVAILABLE, _WARMING_UP)
         if call.context.time_remaining() <= 0:
             raise RefusalError(StatusCode.DEADLINE_EXCEEDED, "the deadline has passed")
-        tally = self._tallies.borrow()
+        solver_counters = self._counter_pool.borrow()
         try:
-            return self.solver(message, data, self._policy, tally, self._reserve)
+            return self.solver(message, data, self._policy, solver_counters, self._reserve)
         finally:
-            self._tallies.give_back(tally)
+            self._counter_pool.give_back(solver_counters)
 
     def _reserve(self, response_bytes: int) -> AbstractContextManager[None]:
         return self.memory.promise(_RESPONSE_COPIES * response_bytes)

@@ -7,7 +7,12 @@ from typing import NamedTuple
 import grpc
 import numpy as np
 
-from relayd.model.tally import DURATION_BOUNDS_SECONDS, TALLY, Tally, new_tally
+from relayd.model.solver_counters import (
+    DURATION_BOUNDS_SECONDS,
+    SOLVER_COUNTERS,
+    SolverCounters,
+    new_solver_counters,
+)
 
 CODES = (
     *("OK", "CANCELLED", "INVALID_ARGUMENT", "DEADLINE_EXCEEDED"),
@@ -57,25 +62,25 @@ class RequestCounter:
             return RequestCounts(codes, self._durations.copy(), self._seconds, misses)
 
 
-class Tallies:
-    """Every tally that the metrics add up. They are never dropped, so no total ever falls."""
+class CounterPool:
+    """Every set of solver counters. None is ever dropped, so no total ever falls."""
 
     def __init__(self) -> None:
         self._memory: list[memoryview] = []
-        self._spare: list[Tally] = []
+        self._spare: list[SolverCounters] = []
 
-    def borrow(self) -> Tally:
-        """A tally that nobody else writes to until it is given back."""
+    def borrow(self) -> SolverCounters:
+        """Counters that nobody else writes to until they are given back."""
         try:
             return self._spare.pop()
         except IndexError:
-            tally = new_tally()
-            self._memory.append(tally.view(np.uint8).data)
-            return tally
+            solver_counters = new_solver_counters()
+            self._memory.append(solver_counters.view(np.uint8).data)
+            return solver_counters
 
-    def give_back(self, tally: Tally) -> None:
-        self._spare.append(tally)
+    def give_back(self, solver_counters: SolverCounters) -> None:
+        self._spare.append(solver_counters)
 
-    def read(self) -> Tally:
+    def read(self) -> SolverCounters:
         """A copy of them all, as one array."""
-        return np.frombuffer(b"".join(self._memory.copy()), TALLY)
+        return np.frombuffer(b"".join(self._memory.copy()), SOLVER_COUNTERS)

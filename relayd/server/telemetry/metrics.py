@@ -16,18 +16,18 @@ from prometheus_client.utils import floatToGoString
 
 from relayd import __version__
 from relayd.model import Status
-from relayd.model.tally import (
+from relayd.model.solver_counters import (
     DURATION_BOUNDS_SECONDS,
     GAP_BOUNDS_DB,
     LOAD_BOUNDS,
     MARGIN_BOUNDS_DB,
     POWER_BOUNDS_WATTS,
 )
-from relayd.server.telemetry.counters import CODES, RequestCounts, Tallies
+from relayd.server.telemetry.counters import CODES, CounterPool, RequestCounts
 
 Labels = dict[str, str]
 
-# For each histogram of a tally: the metric, its bounds and its help.
+# For each histogram of the solver's counters: the metric, its bounds and its help.
 _TALLIED = {
     "solve_seconds": (
         "relayd_solve_duration_seconds",
@@ -74,10 +74,10 @@ class MetricsPage:
     def __init__(
         self,
         requests: Mapping[str, Callable[[], RequestCounts]],
-        tallies: Tallies,
+        counter_pool: CounterPool,
         gauges: Sequence[Gauge],
     ) -> None:
-        self._requests, self._tallies, self._gauges = dict(requests), tallies, gauges
+        self._requests, self._counter_pool, self._gauges = dict(requests), counter_pool, gauges
         self._process = ProcessCollector(registry=None)
         lines = generate_latest(_Fixed(self._families())).decode().replace("%", "%%").splitlines()
         self._template = "".join(
@@ -129,15 +129,18 @@ class MetricsPage:
         yield _family("relayd_build_info", "gauge", "Always 1.", [("", versions)])
 
     def _values(self) -> list[float]:
-        requests, tallies = [read() for read in self._requests.values()], self._tallies.read()
+        requests, counter_pool = (
+            [read() for read in self._requests.values()],
+            self._counter_pool.read(),
+        )
         values: list[float] = [counts.codes.get(code, 0) for counts in requests for code in CODES]
         values += [counts.deadline_misses for counts in requests]
         for counts in requests:
             values += _histogram_values(counts.durations, counts.seconds)
-        values += tallies["rows"].sum(axis=0).tolist()[Status.OK :]
-        values.append(sum(tallies["controller_late"].tolist()))
+        values += counter_pool["rows"].sum(axis=0).tolist()[Status.OK :]
+        values.append(sum(counter_pool["controller_late"].tolist()))
         for field in _TALLIED:
-            buckets, sums = tallies[field]["counts"], tallies[field]["sum"]
+            buckets, sums = counter_pool[field]["counts"], counter_pool[field]["sum"]
             values += _histogram_values(buckets.sum(axis=0).tolist(), sum(sums.tolist()))
         return [*values, *(gauge.read() for gauge in self._gauges), 1]
 

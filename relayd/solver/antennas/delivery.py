@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.vectors import (
-    Lanes,
+    Floats,
     Mask,
-    any_lane,
+    any_row,
     full,
     maximum,
     minimum,
@@ -16,10 +16,16 @@ from relayd.jit.vectors import (
     where,
 )
 from relayd.model import Q15_ONE
-from relayd.solver.antennas.expansion import FACTORISING, Canvas, Gains, Measurement, render
+from relayd.solver.antennas.expansion import (
+    FACTORISING,
+    Gains,
+    MatrixOutput,
+    Measurement,
+    quantise_and_measure,
+)
 from relayd.solver.antennas.reduction import Basis
 from relayd.solver.inputs import CF32, CF64, Q15
-from relayd.solver.plane.algebra import (
+from relayd.solver.reduced.algebra import (
     Matrix,
     Vector,
     add_outer,
@@ -31,15 +37,15 @@ from relayd.solver.plane.algebra import (
     spectral_norm,
     transpose_times,
 )
-from relayd.solver.plane.guarantee import (
-    Doubt,
-    exposures,
-    is_doubted,
+from relayd.solver.reduced.guarantee import (
+    Uncertainty,
+    bound_coefficients,
+    is_uncertain,
     relayed_interference,
     signal_power,
     worst_amplitudes,
 )
-from relayd.solver.plane.problem import (
+from relayd.solver.reduced.problem import (
     Link,
     downlinks,
     exact_sinrs,
@@ -65,35 +71,35 @@ _ATTEMPTS = 12
 _ESCALATION = 3.0
 
 
-class Outcome(NamedTuple):
-    power: Lanes
-    sinr1: Lanes
-    sinr2: Lanes
-    q15_scale: Lanes
+class RowMetrics(NamedTuple):
+    power: Floats
+    sinr1: Floats
+    sinr2: Floats
+    q15_scale: Floats
 
 
 class Context(NamedTuple):
     """All that it takes to judge a matrix."""
 
-    canvas: Canvas
+    output: MatrixOutput
     basis: Basis
     link: Link
-    doubt: Doubt
+    uncertainty: Uncertainty
 
 
-class Order(NamedTuple):
-    """What to deliver."""
+class Precoder(NamedTuple):
+    """What to quantise_and_verify."""
 
     alpha: Matrix
-    factor: Lanes  # of the targets
-    budget: Lanes  # infinite, unless the row is to spend it
+    factor: Floats  # of the targets
+    budget: Floats  # infinite, unless the row is to spend it
 
 
 class Delivery(NamedTuple):
-    outcome: Outcome
+    metrics: RowMetrics
     holds: Mask
-    gains: Gains  # these, like `canvas.loads`, are as they were before the trim
-    trim: Lanes
+    gains: Gains  # these, like `output.loads`, are as they were before the trim
+    trim: Floats
 
 
 @inlined
@@ -107,57 +113,59 @@ def rounding(matrix_format: int, antennas: int) -> float:
 
 @inlined
 def _rounding(context: Context) -> float:
-    return rounding(context.canvas.matrix_format, context.canvas.scratch.antennas)
+    return rounding(context.output.matrix_format, context.output.scratch.antennas)
 
 
 @inlined
 def _floor(matrix_format: int) -> float:
-    """The share of its target that an OK row must reach."""
+    """The share of its target that an OK row must basis_norm."""
     if matrix_format == Q15:
         return 1.0
     return 1.0 - (_FLOAT32_TOLERANCE if matrix_format == CF32 else _FLOAT64_TOLERANCE)
 
 
 @inlined
-def slip_of(context: Context) -> Lanes:
+def rounding_margin_of(context: Context) -> Floats:
     """What a guarantee allows for rounding. ‖A‖_F is at most √2·‖A‖₂ for a rank of two."""
-    slip = 1.5 * (_rounding(context) + 2.0 * _ARITHMETIC)
-    return where(is_doubted(context.doubt), slip, full(0.0))
+    rounding_margin = 1.5 * (_rounding(context) + 2.0 * _ARITHMETIC)
+    return where(is_uncertain(context.uncertainty), rounding_margin, full(0.0))
 
 
 @inlined
-def predict(context: Context, alpha: Matrix, power: Lanes) -> tuple[Outcome, Lanes, Mask]:
+def predict(context: Context, alpha: Matrix, power: Floats) -> tuple[RowMetrics, Floats, Mask]:
     """The figures before rounding, the share by which it can move them, and where that is safe.
 
     Rounding moves a signal μ_i, and the noise beside it, by at most δ = ρ·‖α‖_F. So it moves the
     power by at most 2δ/μ of itself, and an SINR by twice that.
     """
-    (canvas, basis, link, _), geometry = context, context.link.geometry
+    (output, basis, link, _), geometry = context, context.link.geometry
     sinr1, sinr2 = exact_sinrs(link, alpha)
     signal1 = dot(alpha.top, uplinks(geometry)[1])
     signal2 = transpose_times(alpha, downlinks(geometry)[1]).x
     size = inner(alpha, alpha)
-    drift = 2.0 * _rounding(context) * sqrt(size) / minimum(abs(signal1), abs(signal2))
-    drift = (drift + FACTORISING * basis.swell) * basis.swell
-    floor = _floor(canvas.matrix_format)
-    size *= (basis.unit * basis.up.reach) * (basis.unit * basis.up.reach)
-    widest = _FLOAT64_RANGE if canvas.matrix_format == CF64 else _FLOAT32_RANGE
-    safe = (size < widest) & (size > 1.0 / widest) & (1.0 - 2.0 * drift > floor)
-    safe = safe & (sinr1 * (1.0 - 2.0 * drift) >= floor * link.demand1.target)
-    safe = safe & (sinr2 * (1.0 - 2.0 * drift) >= floor * link.demand2.target)
-    return Outcome(power, sinr1, sinr2, full(0.0)), drift, safe
+    error_bound = 2.0 * _rounding(context) * sqrt(size) / minimum(abs(signal1), abs(signal2))
+    error_bound = (error_bound + FACTORISING * basis.condition) * basis.condition
+    floor = _floor(output.matrix_format)
+    size *= (basis.unit * basis.up.basis_norm) * (basis.unit * basis.up.basis_norm)
+    widest = _FLOAT64_RANGE if output.matrix_format == CF64 else _FLOAT32_RANGE
+    safe = (size < widest) & (size > 1.0 / widest) & (1.0 - 2.0 * error_bound > floor)
+    safe = safe & (sinr1 * (1.0 - 2.0 * error_bound) >= floor * link.receiver1.target)
+    safe = safe & (sinr2 * (1.0 - 2.0 * error_bound) >= floor * link.receiver2.target)
+    return RowMetrics(power, sinr1, sinr2, full(0.0)), error_bound, safe
 
 
 @inlined
 def _heard(
-    context: Context, alpha: Matrix, measured: Measurement, doubted: bool
+    context: Context, alpha: Matrix, measured: Measurement, uncertain: bool
 ) -> tuple[Vector, Vector]:
     """The power of the signal at each terminal, and of all else that the relay sends it."""
     norm = sqrt(inner(alpha, alpha))
-    if doubted:
-        tight = spectral_norm(alpha) + _rounding(context) * context.basis.swell * norm
-        norm = where(is_doubted(context.doubt), tight, norm)
-    first, second = exposures(context.link, context.doubt, 0.5 * _ARITHMETIC * context.basis.swell)
+    if uncertain:
+        tight = spectral_norm(alpha) + _rounding(context) * context.basis.condition * norm
+        norm = where(is_uncertain(context.uncertainty), tight, norm)
+    first, second = bound_coefficients(
+        context.link, context.uncertainty, 0.5 * _ARITHMETIC * context.basis.condition
+    )
     worst1 = worst_amplitudes(first, measured.response1, norm)
     worst2 = worst_amplitudes(second, measured.response2, norm)
     return (
@@ -167,7 +175,7 @@ def _heard(
 
 
 @inlined
-def _lift(link: Link, alpha: Matrix, lift1: Lanes, lift2: Lanes) -> Matrix:
+def _lift(link: Link, alpha: Matrix, lift1: Floats, lift2: Floats) -> Matrix:
     """Raise each signal μ_i, in a direction that spares the other terminal if it is sensitive."""
     geometry, (_, growth1), (_, growth2) = problem_for(link)
     c, s, (u1, u2), (_, v2) = (
@@ -183,64 +191,76 @@ def _lift(link: Link, alpha: Matrix, lift1: Lanes, lift2: Lanes) -> Matrix:
 
 
 @inlined
-def _trimmed(scale: Lanes, wish: Lanes) -> Lanes:
-    """A float32 scale that changes the power by the factor `wish`, or by a little more."""
-    nudge = where(wish > 1.0, 1.0 + 1.3e-7, where(wish < 1.0, 1.0 - 1.3e-7, full(1.0)))
-    return nearest_float32(scale * sqrt(wish) * nudge)
+def _trimmed(scale: Floats, required_gain: Floats) -> Floats:
+    """A float32 scale that changes the power by the factor `required_gain`, or by a little more."""
+    nudge = where(
+        required_gain > 1.0, 1.0 + 1.3e-7, where(required_gain < 1.0, 1.0 - 1.3e-7, full(1.0))
+    )
+    return nearest_float32(scale * sqrt(required_gain) * nudge)
 
 
 @inlined
-def deliver(context: Context, order: Order, served: Mask, delicate: Mask) -> Delivery:
-    """Write the served rows' matrices. Mend the delicate ones in growing steps, while they fail.
+def quantise_and_verify(
+    context: Context, order: Precoder, served: Mask, needs_verification: Mask
+) -> Delivery:
+    """Write the served rows' matrices. Repair those that fail verification, in growing steps.
 
     A row that spends its budget protects a faint signal from rounding first, and then shrinks.
     """
-    canvas, basis, link, doubt = context
-    aim, doubted = with_targets_times(link, order.factor), any_lane(is_doubted(doubt))
-    floor, noise1, noise2 = _floor(canvas.matrix_format), link.demand1.noise, link.demand2.noise
-    need1, need2 = floor * aim.demand1.target, floor * aim.demand2.target
+    output, basis, link, uncertainty = context
+    aim, uncertain = with_targets_times(link, order.factor), any_row(is_uncertain(uncertainty))
+    floor, noise1, noise2 = _floor(output.matrix_format), link.receiver1.noise, link.receiver2.noise
+    need1, need2 = floor * aim.receiver1.target, floor * aim.receiver2.target
     alpha, spends, budget = order.alpha, order.budget < math.inf, order.budget * _INSIDE_LIMIT
-    lifting, step, caution = delicate, 0.1 * _rounding(context), full(1e-7)
+    lifting, step, back_off = needs_verification, 0.1 * _rounding(context), full(1e-7)
     for attempt in range(2 * _ATTEMPTS + 1):
-        measured = render(canvas, basis, link.geometry, alpha, served, doubted, doubt.reciprocal)
-        signal, relayed = _heard(context, alpha, measured, doubted)
+        measured = quantise_and_measure(
+            output, basis, link.geometry, alpha, served, uncertain, uncertainty.reciprocal
+        )
+        signal, relayed = _heard(context, alpha, measured, uncertain)
         spare1, spare2 = signal.x - need1 * relayed.x, signal.y - need2 * relayed.y
         short1, short2 = spare1 < need1 * noise1, spare2 < need2 * noise2
-        wish = maximum(need1 * noise1 / maximum(spare1, 0.0), need2 * noise2 / maximum(spare2, 0.0))
+        required_gain = maximum(
+            need1 * noise1 / maximum(spare1, 0.0), need2 * noise2 / maximum(spare2, 0.0)
+        )
         q15_scale, trim, room = measured.q15_scale, full(1.0), budget / measured.power
-        if canvas.matrix_format == Q15:
-            mends = (wish > 1.0) & (wish < _MOST_TRIM) & ~spends
-            q15_scale = _trimmed(q15_scale, where(mends, wish, minimum(room, 1.0)))
+        if output.matrix_format == Q15:
+            mends = (required_gain > 1.0) & (required_gain < _MOST_TRIM) & ~spends
+            q15_scale = _trimmed(q15_scale, where(mends, required_gain, minimum(room, 1.0)))
             trim, short1, short2 = q15_scale / measured.q15_scale, short1 & ~mends, short2 & ~mends
         gain = trim * trim
         short = lifting & (short1 | short2)
-        over = delicate & ~short & (measured.power * gain > budget)
-        if attempt == 2 * _ATTEMPTS or not any_lane(short | over):
+        over = needs_verification & ~short & (measured.power * gain > budget)
+        if attempt == 2 * _ATTEMPTS or not any_row(short | over):
             break
 
         lift = step * sqrt(inner(alpha, alpha))
         lifted = _lift(aim, alpha, where(short1, lift, full(0.0)), where(short2, lift, full(0.0)))
         # Along one beam, what lifts one signal is noise to the other terminal.
         one_beam = link.geometry.down_sin < 0.1 * link.geometry.sin
-        lifted = where(one_beam, scale_matrix(sqrt(minimum(wish, 1.1)) + step, alpha), lifted)
-        shrunk = scale_matrix(sqrt(room) * (1.0 - caution), alpha)
+        lifted = where(
+            one_beam, scale_matrix(sqrt(minimum(required_gain, 1.1)) + step, alpha), lifted
+        )
+        shrunk = scale_matrix(sqrt(room) * (1.0 - back_off), alpha)
         alpha = where(
             over, shrunk, where(short, lifted if attempt < _ATTEMPTS else order.alpha, alpha)
         )
         lifting = lifting & ~over & (attempt < _ATTEMPTS)
-        step, caution = step * _ESCALATION, where(over, caution * _ESCALATION, caution)
+        step, back_off = step * _ESCALATION, where(over, back_off * _ESCALATION, back_off)
 
     sinr1, sinr2 = (
         gain * signal.x / (gain * relayed.x + noise1),
         gain * signal.y / (gain * relayed.y + noise2),
     )
-    outcome = Outcome(measured.power * gain, sinr1, sinr2, q15_scale)
+    metrics = RowMetrics(measured.power * gain, sinr1, sinr2, q15_scale)
     meets = (sinr1 >= need1) & (sinr2 >= need2)
-    fits = (outcome.power <= budget) & (sinr1 > 0.0) & (sinr2 > 0.0)
-    return Delivery(outcome, (spends & fits) | (~spends & meets), measured.gains, trim)
+    fits = (metrics.power <= budget) & (sinr1 > 0.0) & (sinr2 > 0.0)
+    return Delivery(metrics, (spends & fits) | (~spends & meets), measured.gains, trim)
 
 
-@compiled
-def deliver_apart(context: Context, order: Order, served: Mask, delicate: Mask) -> Delivery:
+@not_inlined
+def quantise_and_verify_not_inlined(
+    context: Context, order: Precoder, served: Mask, needs_verification: Mask
+) -> Delivery:
     """Out of line, for a caller with no constants to gain from."""
-    return deliver(context, order, served, delicate)
+    return quantise_and_verify(context, order, served, needs_verification)

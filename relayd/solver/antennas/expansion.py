@@ -11,9 +11,9 @@ explicit multiply-adds, so that they have the same bits whether or not they are 
 import math
 from typing import Any, NamedTuple
 
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.vectors import (
-    Lanes,
+    Floats,
     Mask,
     full,
     maximum,
@@ -28,7 +28,7 @@ from relayd.solver.antennas.reduction import Basis, energy_of
 from relayd.solver.antennas.scratch import Antennas, Scratch, store_samples
 from relayd.solver.antennas.whitening import noise_through
 from relayd.solver.inputs import CF32, Q15, Block
-from relayd.solver.plane.algebra import (
+from relayd.solver.reduced.algebra import (
     Complex,
     Matrix,
     add_product,
@@ -42,8 +42,8 @@ from relayd.solver.plane.algebra import (
     squared,
     stretch,
 )
-from relayd.solver.plane.guarantee import Response
-from relayd.solver.plane.problem import Geometry, metric
+from relayd.solver.reduced.guarantee import Response
+from relayd.solver.reduced.problem import Geometry, metric
 
 # Makes the largest component 32767, with room for the scale's own rounding to float32.
 _Q15_HEADROOM = Q15_ONE / (Q15_ONE - 1)
@@ -51,7 +51,7 @@ _Q15_HEADROOM = Q15_ONE / (Q15_ONE - 1)
 FACTORISING = 5e-16
 
 
-class Canvas(NamedTuple):
+class MatrixOutput(NamedTuple):
     """Where, and in what format, a block's matrices take shape."""
 
     scratch: Scratch
@@ -59,8 +59,8 @@ class Canvas(NamedTuple):
     matrices: int  # the slot's
     block: Block
     coloured: bool
-    lower: Antennas
-    trace: Lanes
+    cholesky: Antennas
+    trace: Floats
     loads: Any  # each antenna's power, in the reduced problem's units
 
 
@@ -76,9 +76,9 @@ class Gains(NamedTuple):
 class Measurement(NamedTuple):
     response1: Response
     response2: Response
-    power: Lanes
+    power: Floats
     gains: Gains
-    q15_scale: Lanes
+    q15_scale: Floats
 
 
 @inlined
@@ -104,26 +104,26 @@ def _entry(scratch: Scratch, i: int, j: int) -> Complex:
 
 
 @inlined
-def _store_row(canvas: Canvas, i: int) -> None:
-    n, (start, size) = canvas.scratch.antennas, canvas.block
-    row_bytes = n * sample_bytes(canvas.matrix_format)
-    rows = (canvas.matrices + (start * n + i) * row_bytes, n * row_bytes, size)
-    store_samples(canvas.matrix_format, rows, n, canvas.scratch.row)
+def _store_row(output: MatrixOutput, i: int) -> None:
+    n, (start, size) = output.scratch.antennas, output.block
+    row_bytes = n * sample_bytes(output.matrix_format)
+    rows = (output.matrices + (start * n + i) * row_bytes, n * row_bytes, size)
+    store_samples(output.matrix_format, rows, n, output.scratch.row)
 
 
 @inlined
-def write_matrices(canvas: Canvas, basis: Basis, alpha: Matrix, served: Mask) -> None:
+def write_matrices(output: MatrixOutput, basis: Basis, alpha: Matrix, served: Mask) -> None:
     """In floating point. Rows that are not served get zeros, whatever they hold."""
-    scratch = canvas.scratch
+    scratch = output.scratch
     _factorise(scratch, basis, alpha)
     for i in range(scratch.antennas):
         for j in range(scratch.antennas):
             scratch.row[j] = where(served, _entry(scratch, i, j), complex_zero())
-        _store_row(canvas, i)
+        _store_row(output, i)
 
 
 @inlined
-def _q15_scale(scratch: Scratch) -> Lanes:
+def _q15_scale(scratch: Scratch) -> Floats:
     peak = full(0.0)
     for i in range(scratch.antennas):
         for j in range(scratch.antennas):
@@ -135,7 +135,7 @@ def _q15_scale(scratch: Scratch) -> Lanes:
 
 
 @inlined
-def _rounded(entry: Complex, matrix_format: int, per_step: Lanes) -> Complex:
+def _rounded(entry: Complex, matrix_format: int, per_step: Floats) -> Complex:
     if matrix_format == Q15:
         return Complex(nearest_integer(entry.re * per_step), nearest_integer(entry.im * per_step))
     if matrix_format == CF32:
@@ -144,7 +144,7 @@ def _rounded(entry: Complex, matrix_format: int, per_step: Lanes) -> Complex:
 
 
 @inlined
-def _total(left: Antennas, right: Antennas, n: int, factor: Lanes) -> Complex:
+def _total(left: Antennas, right: Antennas, n: int, factor: Floats) -> Complex:
     total = complex_zero()
     for j in range(n):
         total = add_product(total, left[j], right[j])
@@ -152,28 +152,28 @@ def _total(left: Antennas, right: Antennas, n: int, factor: Lanes) -> Complex:
 
 
 @inlined
-def _noise(canvas: Canvas, weights: Antennas, energy: Lanes) -> Lanes:
+def _noise(output: MatrixOutput, weights: Antennas, energy: Floats) -> Floats:
     """The relay's noise through `weights`, whose squared length is `energy`."""
-    if not canvas.coloured:
+    if not output.coloured:
         return energy
-    through = noise_through(canvas.lower, canvas.scratch.antennas, weights)
-    return through + FACTORISING * canvas.trace * energy
+    through = noise_through(output.cholesky, output.scratch.antennas, weights)
+    return through + FACTORISING * output.trace * energy
 
 
 @inlined
 def _response(
-    canvas: Canvas,
+    output: MatrixOutput,
     vectors: tuple[Antennas, Antennas, Antennas],
-    factors: tuple[Lanes, Lanes, Lanes, Lanes],
+    factors: tuple[Floats, Floats, Floats, Floats],
     gain: Complex,
-    doubted: bool,
-    reciprocal: Lanes,
+    uncertain: bool,
+    reciprocal: Floats,
 ) -> Response:
     """From Aᵀg_i, A·h_k and A·h_i, and what makes them `heard`, `sent`, `returned` and `noise`."""
-    (heard, sent, echoed), n, zero = vectors, canvas.scratch.antennas, full(0.0)
+    (heard, sent, echoed), n, zero = vectors, output.scratch.antennas, full(0.0)
     energy = energy_of(heard, n)
-    size, noise = sqrt(squared(gain)), sqrt(_noise(canvas, heard, energy)) * factors[3]
-    if not doubted:
+    size, noise = sqrt(squared(gain)), sqrt(_noise(output, heard, energy)) * factors[3]
+    if not uncertain:
         return Response(size, zero, zero, noise, zero)
     returned = zero
     for j in range(n):
@@ -183,28 +183,28 @@ def _response(
 
 
 @inlined
-def render(
-    canvas: Canvas,
+def quantise_and_measure(
+    output: MatrixOutput,
     basis: Basis,
     geometry: Geometry,
     alpha: Matrix,
     served: Mask,
-    doubted: bool,
-    reciprocal: Lanes,
+    uncertain: bool,
+    reciprocal: Floats,
 ) -> Measurement:
-    """Write the matrices in any format, apply them to the channels, and fill `canvas.loads`."""
-    scratch, n, up, down = canvas.scratch, canvas.scratch.antennas, basis.up, basis.down
+    """Write the matrices in any format, apply them to the channels, and fill `output.loads`."""
+    scratch, n, up, down = output.scratch, output.scratch.antennas, basis.up, basis.down
     h1, h2, heard1, heard2 = scratch.channel1, scratch.channel2, scratch.heard1, scratch.heard2
     _factorise(scratch, basis, alpha)
-    scale = _q15_scale(scratch) if canvas.matrix_format == Q15 else full(float(Q15_ONE))
+    scale = _q15_scale(scratch) if output.matrix_format == Q15 else full(float(Q15_ONE))
     per_step, step, power = Q15_ONE / scale, scale / (Q15_ONE * basis.unit), full(0.0)
     for j in range(n):
         heard1[j] = heard2[j] = complex_zero()
     for i in range(n):
         for j in range(n):
-            entry = _rounded(_entry(scratch, i, j), canvas.matrix_format, per_step)
+            entry = _rounded(_entry(scratch, i, j), output.matrix_format, per_step)
             scratch.row[j] = where(served, entry, complex_zero())
-        _store_row(canvas, i)
+        _store_row(output, i)
         sent1, sent2, energy = complex_zero(), complex_zero(), full(0.0)
         for j in range(n):
             entry = scratch.row[j] = stretch(step, scratch.row[j])
@@ -215,8 +215,8 @@ def render(
         scratch.sent1[i], scratch.sent2[i] = sent1, sent2
         load = geometry.snr1 * squared(stretch(up.inverse1, sent1))
         load += geometry.snr2 * squared(stretch(up.inverse2, sent2))
-        canvas.loads[i] = load + _noise(canvas, scratch.row, energy)
-        power += canvas.loads[i]
+        output.loads[i] = load + _noise(output, scratch.row, energy)
+        power += output.loads[i]
 
     gains = Gains(
         _total(heard1, h1, n, down.inverse1 * up.inverse1),
@@ -224,7 +224,11 @@ def render(
         _total(heard2, h1, n, down.inverse2 * up.inverse1),
         _total(heard2, h2, n, down.inverse2 * up.inverse2),
     )
-    per_in, per_out = (1.0 / up.reach, 1.0 / down.reach) if doubted else (up.reach, down.reach)
+    per_in, per_out = (
+        (1.0 / up.basis_norm, 1.0 / down.basis_norm)
+        if uncertain
+        else (up.basis_norm, down.basis_norm)
+    )
     per_sent1, per_sent2 = up.inverse1 * per_out, up.inverse2 * per_out
     first = (
         (heard1, scratch.sent2, scratch.sent1),
@@ -235,18 +239,18 @@ def render(
         (down.inverse2 * per_in, per_sent1, per_sent2, down.inverse2),
     )
     return Measurement(
-        _response(canvas, first[0], first[1], gains.link1, doubted, reciprocal),
-        _response(canvas, second[0], second[1], gains.link2, doubted, reciprocal),
+        _response(output, first[0], first[1], gains.link1, uncertain, reciprocal),
+        _response(output, second[0], second[1], gains.link2, uncertain, reciprocal),
         power,
         gains,
         scale,
     )
 
 
-@compiled
+@not_inlined
 def plan_loads(
     scratch: Scratch, basis: Basis, geometry: Geometry, alpha: Matrix, loads: Any
-) -> Lanes:
+) -> Floats:
     """Fill `loads` with each antenna's power before rounding, and return their sum."""
     down, m, power = basis.down, metric(geometry), full(0.0)
     pushed = apply(m, alpha.top)

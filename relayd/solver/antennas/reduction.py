@@ -3,9 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.vectors import (
-    Lanes,
+    Floats,
     Mask,
     exponent,
     full,
@@ -18,9 +18,9 @@ from relayd.jit.vectors import (
 )
 from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.scratch import Antennas, Scratch, load_samples
-from relayd.solver.antennas.whitening import Colour, to_antennas, whiten
-from relayd.solver.inputs import CF64, Block, Job, Values, has_two_planes
-from relayd.solver.plane.algebra import (
+from relayd.solver.antennas.whitening import NoiseFactor, to_antennas, whiten
+from relayd.solver.inputs import CF64, Block, KernelArguments, Values, has_two_subspaces
+from relayd.solver.reduced.algebra import (
     Complex,
     add_product,
     add_squared,
@@ -29,8 +29,8 @@ from relayd.solver.plane.algebra import (
     squared,
     stretch,
 )
-from relayd.solver.plane.guarantee import Error
-from relayd.solver.plane.problem import Demand, Geometry, Link
+from relayd.solver.reduced.guarantee import CsiError
+from relayd.solver.reduced.problem import Geometry, Link, Receiver
 
 # Below this sine, what is left of one channel beside the other is only rounding.
 _PARALLEL = 1e-15
@@ -41,40 +41,40 @@ class FrontEnd(NamedTuple):
     """How a block departs from the ideal radio."""
 
     coloured: bool
-    lower: Antennas  # L, if the noise is coloured
-    colour: Colour
+    cholesky: Antennas  # L, if the noise is coloured
+    noise_factor: NoiseFactor
     priced: bool
     discounts: Any  # for each antenna, 1/√(its weight in the power)
     pinned: Mask  # rows that ignore the prices
 
 
-class Plane(NamedTuple):
+class Subspace(NamedTuple):
     """Two channels, as they are once the noise is white and every antenna's power costs 1."""
 
-    cos: Lanes
-    sin: Lanes
+    cos: Floats
+    sin: Floats
     phase: Complex  # of the first's inner product with the second
-    inverse1: Lanes  # 1/length, as the scratch holds them
-    inverse2: Lanes
-    inverse_rest: Lanes  # the same for the second's part across the first; zero if parallel
-    norm1: Lanes  # length, in the caller's units
-    norm2: Lanes
-    reach: Lanes  # the longest that a unit vector of the plane is at the antennas
+    inverse1: Floats  # 1/length, as the scratch holds them
+    inverse2: Floats
+    inverse_rest: Floats  # the same for the second's part across the first; zero if parallel
+    norm1: Floats  # length, in the caller's units
+    norm2: Floats
+    basis_norm: Floats  # the longest that a unit vector of the plane is at the antennas
     finite: Mask
 
 
 class Basis(NamedTuple):
     """What turns α back into A."""
 
-    up: Plane
-    down: Plane
-    unit: Lanes  # the power of two that α is counted in
-    watts: Lanes  # the watts that the reduced problem's power is counted in
-    swell: Lanes  # how much larger rounding is beside the whitened matrix than beside A
+    up: Subspace
+    down: Subspace
+    unit: Floats  # the power of two that α is counted in
+    watts: Floats  # the watts that the reduced problem's power is counted in
+    condition: Floats  # how much larger rounding is beside the whitened matrix than beside A
 
 
-@compiled
-def _normalise(channel: Antennas, n: int) -> Lanes:
+@not_inlined
+def _normalise(channel: Antennas, n: int) -> Floats:
     peak = full(0.0)
     for j in range(n):
         peak = maximum(maximum(peak, abs(channel[j].re)), abs(channel[j].im))
@@ -85,16 +85,16 @@ def _normalise(channel: Antennas, n: int) -> Lanes:
 
 
 @inlined
-def _load(job: Job, block: Block, address: int, into: Antennas) -> Lanes:
+def _load(args: KernelArguments, block: Block, address: int, into: Antennas) -> Floats:
     """Fill `into`, and return the factor that turns it back into the caller's samples."""
-    n, row_bytes = job.antennas, job.antennas * sample_bytes(job.channel_format)
+    n, row_bytes = args.antennas, args.antennas * sample_bytes(args.channel_format)
     rows = (address + block.start * row_bytes, row_bytes, block.size)
-    load_samples(job.channel_format, rows, n, into)
-    return _normalise(into, n) if job.channel_format == CF64 else full(1.0)
+    load_samples(args.channel_format, rows, n, into)
+    return _normalise(into, n) if args.channel_format == CF64 else full(1.0)
 
 
 @inlined
-def energy_of(vector: Antennas, n: int) -> Lanes:
+def energy_of(vector: Antennas, n: int) -> Floats:
     energy = full(0.0)
     for j in range(n):
         energy = add_squared(energy, vector[j])
@@ -102,9 +102,9 @@ def energy_of(vector: Antennas, n: int) -> Lanes:
 
 
 @inlined
-def _plane(
-    first: Antennas, second: Antennas, rest: Antennas, n: int, scales: tuple[Lanes, Lanes]
-) -> Plane:
+def _subspace(
+    first: Antennas, second: Antennas, rest: Antennas, n: int, scales: tuple[Floats, Floats]
+) -> Subspace:
     """Also fill `rest` with the part of `second` at right angles to `first`."""
     energy1, energy2, overlap = full(0.0), full(0.0), complex_zero()
     for j in range(n):
@@ -125,7 +125,7 @@ def _plane(
     inverse1, inverse2 = length1 * inverse, 1.0 / length2
     size = sqrt(squared(overlap))
     parallel = across * inverse2 < _PARALLEL
-    return Plane(
+    return Subspace(
         where(parallel, 1.0, size * inverse1 * inverse2),
         where(parallel, 0.0, across * inverse2),
         where(size > 0.0, stretch(1.0 / size, overlap), Complex(full(1.0), full(0.0))),
@@ -140,8 +140,8 @@ def _plane(
 
 
 @inlined
-def _with_reach(plane: Plane, first: Antennas, rest: Antennas, n: int) -> Plane:
-    """The reach is the root of the larger eigenvalue of the two beams' Gram matrix."""
+def _with_basis_norm(plane: Subspace, first: Antennas, rest: Antennas, n: int) -> Subspace:
+    """The basis_norm is the root of the larger eigenvalue of the two beams' Gram matrix."""
     cos, sin, phase, inverse1, inverse2, inverse_rest, norm1, norm2, _, finite = plane
     overlap = complex_zero()
     for j in range(n):
@@ -149,61 +149,67 @@ def _with_reach(plane: Plane, first: Antennas, rest: Antennas, n: int) -> Plane:
     xx = 0.5 * energy_of(first, n) * inverse1 * inverse1
     yy = 0.5 * energy_of(rest, n) * inverse_rest * inverse_rest
     spread = add_squared((xx - yy) * (xx - yy), stretch(inverse1 * inverse_rest, overlap))
-    reach = sqrt(xx + yy + sqrt(spread))
-    return Plane(cos, sin, phase, inverse1, inverse2, inverse_rest, norm1, norm2, reach, finite)
+    basis_norm = sqrt(xx + yy + sqrt(spread))
+    return Subspace(
+        cos, sin, phase, inverse1, inverse2, inverse_rest, norm1, norm2, basis_norm, finite
+    )
 
 
-@compiled
-def _whitened_plane(lower: Antennas, scratch: Scratch, scales: tuple[Lanes, Lanes]) -> Plane:
+@not_inlined
+def _uplink_subspace(
+    cholesky: Antennas, scratch: Scratch, scales: tuple[Floats, Floats]
+) -> Subspace:
     n, first, rest = scratch.antennas, scratch.receive1, scratch.receive2
-    whiten(lower, n, scratch.channel1, first)
-    whiten(lower, n, scratch.channel2, scratch.row)
-    plane = _plane(first, scratch.row, rest, n, scales)
-    to_antennas(lower, n, first)
-    to_antennas(lower, n, rest)
-    return _with_reach(plane, first, rest, n)
+    whiten(cholesky, n, scratch.channel1, first)
+    whiten(cholesky, n, scratch.channel2, scratch.row)
+    plane = _subspace(first, scratch.row, rest, n, scales)
+    to_antennas(cholesky, n, first)
+    to_antennas(cholesky, n, rest)
+    return _with_basis_norm(plane, first, rest, n)
 
 
-@compiled
-def _downlink_plane(front: FrontEnd, scratch: Scratch, scales: tuple[Lanes, Lanes]) -> Plane:
+@not_inlined
+def _downlink_subspace(
+    front: FrontEnd, scratch: Scratch, scales: tuple[Floats, Floats]
+) -> Subspace:
     n, first, rest = scratch.antennas, scratch.send1, scratch.send2
     for j in range(n):
         discount = where(front.pinned, 1.0, full(front.discounts[j] if front.priced else 1.0))
         first[j] = stretch(discount, scratch.downlink1[j])
         scratch.row[j] = stretch(discount, scratch.downlink2[j])
-    plane = _plane(first, scratch.row, rest, n, scales)
+    plane = _subspace(first, scratch.row, rest, n, scales)
     if not front.priced:
         return plane
     for j in range(n):
         discount = where(front.pinned, 1.0, full(front.discounts[j]))
         first[j], rest[j] = stretch(discount, first[j]), stretch(discount, rest[j])
-    return _with_reach(plane, first, rest, n)
+    return _with_basis_norm(plane, first, rest, n)
 
 
 @inlined
 def reduce_block(
-    job: Job, block: Block, values: Values, front: FrontEnd, scratch: Scratch
+    args: KernelArguments, block: Block, values: Values, front: FrontEnd, scratch: Scratch
 ) -> tuple[Link, Basis]:
     """The reduced problem, and the way back from it."""
-    buffers, first, second = job.buffers, values.terminal1, values.terminal2
-    scale1 = _load(job, block, buffers.channel1, scratch.channel1) * first.channel_scale
-    scale2 = _load(job, block, buffers.channel2, scratch.channel2) * second.channel_scale
+    buffers, first, second = args.buffers, values.terminal1, values.terminal2
+    scale1 = _load(args, block, buffers.channel1, scratch.channel1) * first.channel_scale
+    scale2 = _load(args, block, buffers.channel2, scratch.channel2) * second.channel_scale
     if front.coloured:
-        up = _whitened_plane(front.lower, scratch, (scale1, scale2))
-        swell = maximum(up.reach * sqrt(front.colour.trace), 1.0)
+        up = _uplink_subspace(front.cholesky, scratch, (scale1, scale2))
+        condition = maximum(up.basis_norm * sqrt(front.noise_factor.trace), 1.0)
     else:
-        n, scales, swell = job.antennas, (scale1, scale2), full(1.0)
-        up = _plane(scratch.channel1, scratch.channel2, scratch.receive2, n, scales)
+        n, scales, condition = args.antennas, (scale1, scale2), full(1.0)
+        up = _subspace(scratch.channel1, scratch.channel2, scratch.receive2, n, scales)
     down = up
-    if has_two_planes(job, front.priced):
+    if has_two_subspaces(args, front.priced):
         if buffers.downlink1:
-            scale1 = _load(job, block, buffers.downlink1, scratch.downlink1) * first.channel_scale
+            scale1 = _load(args, block, buffers.downlink1, scratch.downlink1) * first.channel_scale
         if buffers.downlink2:
-            scale2 = _load(job, block, buffers.downlink2, scratch.downlink2) * second.channel_scale
-        down = _downlink_plane(front, scratch, (scale1, scale2))
+            scale2 = _load(args, block, buffers.downlink2, scratch.downlink2) * second.channel_scale
+        down = _downlink_subspace(front, scratch, (scale1, scale2))
 
     # The order of each product keeps it in range, whatever the units.
-    per_noise, per1, per2 = 1.0 / front.colour.watts, 1.0 / down.norm1, 1.0 / down.norm2
+    per_noise, per1, per2 = 1.0 / front.noise_factor.watts, 1.0 / down.norm1, 1.0 / down.norm2
     snr1 = (first.tx_power_watts * up.norm1) * (up.norm1 * per_noise)
     snr2 = (second.tx_power_watts * up.norm2) * (up.norm2 * per_noise)
     noise1 = (first.noise_watts * per1) * (per1 * per_noise)
@@ -213,35 +219,43 @@ def reduce_block(
     unit, shrink = power_of_two(octaves), power_of_two(-2.0 * octaves)
     link = Link(
         Geometry(up.cos, up.sin, snr1, snr2, down.cos, down.sin),
-        Demand(first.target, noise1 * shrink),
-        Demand(second.target, noise2 * shrink),
+        Receiver(first.target, noise1 * shrink),
+        Receiver(second.target, noise2 * shrink),
     )
-    return link, Basis(up, down, unit, front.colour.watts * unit * unit, swell)
+    return link, Basis(up, down, unit, front.noise_factor.watts * unit * unit, condition)
 
 
 @inlined
-def errors_in_planes(values: Values, basis: Basis) -> tuple[Error, Error]:
+def errors_in_subspaces(values: Values, basis: Basis) -> tuple[CsiError, CsiError]:
     """The most of each error that a matrix between the planes can feel, over its channel."""
     up, down, first, second = basis.up, basis.down, values.terminal1, values.terminal2
     return (
-        Error(first.csi_error * down.reach / down.norm1, first.csi_error * up.reach / up.norm1),
-        Error(second.csi_error * down.reach / down.norm2, second.csi_error * up.reach / up.norm2),
+        CsiError(
+            first.csi_error * down.basis_norm / down.norm1,
+            first.csi_error * up.basis_norm / up.norm1,
+        ),
+        CsiError(
+            second.csi_error * down.basis_norm / down.norm2,
+            second.csi_error * up.basis_norm / up.norm2,
+        ),
     )
 
 
 @inlined
 def errors_at_antennas(
-    errors: tuple[Error, Error], basis: Basis, scratch: Scratch
-) -> tuple[Error, Error]:
+    errors: tuple[CsiError, CsiError], basis: Basis, scratch: Scratch
+) -> tuple[CsiError, CsiError]:
     """Each error over its channel's length, before any whitening or prices."""
     (first, second), up, down, n = errors, basis.up, basis.down, scratch.antennas
     return (
-        Error(
-            first.downlink / (down.reach * down.inverse1 * sqrt(energy_of(scratch.downlink1, n))),
-            first.uplink / (up.reach * up.inverse1 * sqrt(energy_of(scratch.channel1, n))),
+        CsiError(
+            first.downlink
+            / (down.basis_norm * down.inverse1 * sqrt(energy_of(scratch.downlink1, n))),
+            first.uplink / (up.basis_norm * up.inverse1 * sqrt(energy_of(scratch.channel1, n))),
         ),
-        Error(
-            second.downlink / (down.reach * down.inverse2 * sqrt(energy_of(scratch.downlink2, n))),
-            second.uplink / (up.reach * up.inverse2 * sqrt(energy_of(scratch.channel2, n))),
+        CsiError(
+            second.downlink
+            / (down.basis_norm * down.inverse2 * sqrt(energy_of(scratch.downlink2, n))),
+            second.uplink / (up.basis_norm * up.inverse2 * sqrt(energy_of(scratch.channel2, n))),
         ),
     )

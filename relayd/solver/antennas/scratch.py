@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import advance, load_tile, store_tile
-from relayd.model.slot import MAX_ANTENNAS
-from relayd.solver.inputs import CF32, CF64, CI16, Q15, Job, has_two_planes
+from relayd.model.fields import MAX_ANTENNAS
+from relayd.solver.inputs import CF32, CF64, CI16, Q15, KernelArguments, has_two_subspaces
 
 # One Complex for each antenna.
 Antennas = Any
@@ -41,9 +41,9 @@ SCRATCH_LENGTH = (len(Scratch._fields) - 1) * MAX_ANTENNAS
 
 
 @inlined
-def scratch_in(room: Antennas, job: Job, priced: bool) -> Scratch:
+def scratch_in(room: Antennas, args: KernelArguments, priced: bool) -> Scratch:
     """Vectors that are equal share their room."""
-    n, buffers, apart = job.antennas, job.buffers, has_two_planes(job, priced)
+    n, buffers, apart = args.antennas, args.buffers, has_two_subspaces(args, priced)
     h1, h2, receive2 = room, advance(room, n), advance(room, 2 * n)
     return Scratch(
         n,
@@ -75,7 +75,7 @@ def _mover(move_tile: Any, short_format: int) -> Callable[[int, Rows, int, Anten
         for first in range(n - n % 4, n):
             move_tile(dtype, 1, rows, first, samples)
 
-    @compiled
+    @not_inlined
     def move_any(sample_format: int, rows: Rows, n: int, samples: Antennas) -> None:
         if sample_format == CF32:
             move_tiles(np.float32, rows, n, samples)

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import advance
-from relayd.jit.vectors import Lanes, Mask, full, sqrt
+from relayd.jit.vectors import Floats, Mask, full, sqrt
 from relayd.solver.antennas.scratch import Antennas, Rows, load_samples
-from relayd.solver.plane.algebra import (
+from relayd.solver.reduced.algebra import (
     Complex,
     add_product,
     add_squared,
@@ -24,23 +24,23 @@ _ASYMMETRY = 1e-4
 _LEAST_PIVOT = 1e-8
 
 
-class Colour(NamedTuple):
+class NoiseFactor(NamedTuple):
     """What is left to know of R beside L."""
 
-    watts: Lanes  # R11
-    trace: Lanes  # ‖L‖²_F
+    watts: Floats  # R11
+    trace: Floats  # ‖L‖²_F
     usable: Mask  # Hermitian and positive definite
     white: Mask
 
 
 @inlined
-def white_noise(watts: Lanes) -> Colour:
-    return Colour(watts, full(1.0), full(1.0) > 0.0, full(1.0) > 0.0)
+def white_noise(watts: Floats) -> NoiseFactor:
+    return NoiseFactor(watts, full(1.0), full(1.0) > 0.0, full(1.0) > 0.0)
 
 
 @inlined
-def _hermitian_part(matrix: Antennas, n: int, per_watt: Lanes) -> tuple[Mask, Mask]:
-    """Put it, over R11, in the lower triangle. Return where it is all of R, and where white."""
+def _hermitian_part(matrix: Antennas, n: int, per_watt: Floats) -> tuple[Mask, Mask]:
+    """Put it, over R11, in the cholesky triangle. Return where it is all of R, and where white."""
     hermitian, spread, first = full(1.0) > 0.0, full(0.0), matrix[0].re
     for i in range(n):
         spread += abs(matrix[i * n + i].re - first)
@@ -55,17 +55,17 @@ def _hermitian_part(matrix: Antennas, n: int, per_watt: Lanes) -> tuple[Mask, Ma
     return hermitian, spread == 0.0
 
 
-@compiled
-def factorise(sample_format: int, rows: Rows, n: int, lower: Antennas) -> Colour:
-    """Fill the n×n `lower` with L. Its diagonal holds L_ii, and 1/L_ii as the imaginary part."""
-    load_samples(sample_format, rows, n * n, lower)
-    watts, trace = lower[0].re, full(0.0)
-    usable, white = _hermitian_part(lower, n, 1.0 / watts)
+@not_inlined
+def factorise(sample_format: int, rows: Rows, n: int, cholesky: Antennas) -> NoiseFactor:
+    """Fill the n×n `cholesky` with L. Its diagonal holds L_ii, and 1/L_ii as the imaginary part."""
+    load_samples(sample_format, rows, n * n, cholesky)
+    watts, trace = cholesky[0].re, full(0.0)
+    usable, white = _hermitian_part(cholesky, n, 1.0 / watts)
     for i in range(n):
-        row = advance(lower, i * n)
+        row = advance(cholesky, i * n)
         pivot = diagonal = row[i].re
         for j in range(i):
-            entry, above = row[j], advance(lower, j * n)
+            entry, above = row[j], advance(cholesky, j * n)
             for k in range(j):
                 entry = subtract_product(entry, row[k], conjugate(above[k]))
             row[j] = stretch(above[j].im, entry)
@@ -73,36 +73,36 @@ def factorise(sample_format: int, rows: Rows, n: int, lower: Antennas) -> Colour
         usable, trace = usable & (pivot > _LEAST_PIVOT * diagonal), trace + diagonal
         root = sqrt(pivot)
         row[i] = Complex(root, root * (1.0 / pivot))
-    return Colour(watts, trace, usable & (watts > 0.0) & (trace < math.inf), white)
+    return NoiseFactor(watts, trace, usable & (watts > 0.0) & (trace < math.inf), white)
 
 
 @inlined
-def whiten(lower: Antennas, n: int, channel: Antennas, into: Antennas) -> None:
+def whiten(cholesky: Antennas, n: int, channel: Antennas, into: Antennas) -> None:
     """L⁻¹·channel."""
     for i in range(n):
         entry = channel[i]
         for j in range(i):
-            entry = subtract_product(entry, lower[i * n + j], into[j])
-        into[i] = stretch(lower[i * n + i].im, entry)
+            entry = subtract_product(entry, cholesky[i * n + j], into[j])
+        into[i] = stretch(cholesky[i * n + i].im, entry)
 
 
 @inlined
-def to_antennas(lower: Antennas, n: int, beam: Antennas) -> None:
+def to_antennas(cholesky: Antennas, n: int, beam: Antennas) -> None:
     """L⁻ᴴ·beam, in place: what does to the antennas' signals what `beam` does to whitened ones."""
     for i in range(n - 1, -1, -1):
         entry = beam[i]
         for j in range(i + 1, n):
-            entry = subtract_product(entry, conjugate(lower[j * n + i]), beam[j])
-        beam[i] = stretch(lower[i * n + i].im, entry)
+            entry = subtract_product(entry, conjugate(cholesky[j * n + i]), beam[j])
+        beam[i] = stretch(cholesky[i * n + i].im, entry)
 
 
-@compiled
-def noise_through(lower: Antennas, n: int, weights: Antennas) -> Lanes:
+@not_inlined
+def noise_through(cholesky: Antennas, n: int, weights: Antennas) -> Floats:
     """|Lᵀ·weights|²."""
     total = full(0.0)
     for j in range(n):
-        entry = stretch(lower[j * n + j].re, weights[j])
+        entry = stretch(cholesky[j * n + j].re, weights[j])
         for i in range(j + 1, n):
-            entry = add_product(entry, lower[i * n + j], weights[i])
+            entry = add_product(entry, cholesky[i * n + j], weights[i])
         total = add_squared(total, entry)
     return total

@@ -9,45 +9,45 @@ from typing import Any, NamedTuple
 
 from relayd.jit.llvm import WIDTH, inlined
 from relayd.jit.memory import prefetch
-from relayd.jit.vectors import Lanes, Mask, any_lane, full, minimum, where
+from relayd.jit.vectors import Floats, Mask, any_row, full, minimum, where
 from relayd.model import Status, slot
 from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.delivery import (
     POWER_GUARD,
     Context,
-    Order,
-    deliver,
-    deliver_apart,
+    Precoder,
     predict,
+    quantise_and_verify,
+    quantise_and_verify_not_inlined,
 )
-from relayd.solver.antennas.expansion import Canvas, plan_loads, write_matrices
-from relayd.solver.antennas.reduction import FrontEnd, errors_in_planes, reduce_block
+from relayd.solver.antennas.expansion import MatrixOutput, plan_loads, write_matrices
+from relayd.solver.antennas.reduction import FrontEnd, errors_in_subspaces, reduce_block
 from relayd.solver.antennas.scratch import Antennas, Scratch
-from relayd.solver.antennas.whitening import Colour, factorise, white_noise
+from relayd.solver.antennas.whitening import NoiseFactor, factorise, white_noise
 from relayd.solver.inputs import (
     CF64,
     Q15,
     Block,
-    Job,
+    KernelArguments,
     Values,
     has_flag,
-    has_two_planes,
+    has_two_subspaces,
     read_active,
     read_values,
 )
-from relayd.solver.plane.guarantee import Doubt, Error, is_doubted
-from relayd.solver.plane.optimum import Plan
-from relayd.solver.plane.problem import is_feasible
+from relayd.solver.reduced.guarantee import CsiError, Uncertainty, is_uncertain
+from relayd.solver.reduced.optimum import Plan
+from relayd.solver.reduced.problem import is_feasible
 from relayd.solver.slots import ledger as book
-from relayd.solver.slots.figures import (
-    Verdict,
+from relayd.solver.slots.ledger import BOUNDLESS, Draft, Ledger, columns_of, enter_shares, no_draft
+from relayd.solver.slots.planning import plan_effort, plan_rows, replan_rows, resize_effort
+from relayd.solver.slots.results import (
+    RowResult,
     clear_matrices,
     is_served,
     write_figures,
     write_gains,
 )
-from relayd.solver.slots.ledger import BOUNDLESS, Draft, Ledger, columns_of, enter_shares, no_draft
-from relayd.solver.slots.planning import plan_effort, plan_rows, replan_rows, resize_effort
 from relayd.solver.slots.sweeps import Sweep
 
 OK, INFEASIBLE, INVALID, SKIPPED, IMPRECISE = (float(status) for status in list(Status)[:5])
@@ -62,95 +62,119 @@ class Desk(NamedTuple):
     shares: bool
     scratch: Scratch
     loads: Any
-    lower: Antennas
-    colour: Any  # the slot's one Colour, if it has one
+    cholesky: Antennas
+    noise_factor: Any  # the slot's one NoiseFactor, if it has one
     discounts: Any
 
 
 @inlined
-def _colour(job: Job, block: Block, desk: Desk, values: Values) -> Colour:
-    row_bytes = 16 * job.antennas * job.antennas
-    if not job.buffers.covariance:
+def _noise_factor(args: KernelArguments, block: Block, desk: Desk, values: Values) -> NoiseFactor:
+    row_bytes = 16 * args.antennas * args.antennas
+    if not args.buffers.covariance:
         return white_noise(values.relay_noise_watts)
-    if job.sizes[slot.COVARIANCE] == row_bytes:
-        return desk.colour[0]  # type: ignore[no-any-return]
-    rows = (job.buffers.covariance + block.start * row_bytes, row_bytes, block.size)
-    return factorise(CF64, rows, job.antennas, desk.lower)
+    if args.sizes[slot.COVARIANCE] == row_bytes:
+        return desk.noise_factor[0]  # type: ignore[no-any-return]
+    rows = (args.buffers.covariance + block.start * row_bytes, row_bytes, block.size)
+    return factorise(CF64, rows, args.antennas, desk.cholesky)
 
 
 @inlined
-def _prefetch(job: Job, block: Block, delivers: bool) -> None:
+def _prefetch(args: KernelArguments, block: Block, delivers: bool) -> None:
     """Fetch this block's matrices and the next one's channels while the arithmetic runs."""
-    buffers, (start, size) = job.buffers, block
-    matrix = job.antennas * job.antennas * sample_bytes(job.matrix_format)
-    channel = job.antennas * sample_bytes(job.channel_format)
+    buffers, (start, size) = args.buffers, block
+    matrix = args.antennas * args.antennas * sample_bytes(args.matrix_format)
+    channel = args.antennas * sample_bytes(args.channel_format)
     prefetch(buffers.matrices + start * matrix, size * matrix if delivers else 0)
     prefetch(buffers.channel1 + (start + size) * channel, size * channel)
     prefetch(buffers.channel2 + (start + size) * channel, size * channel)
 
 
 @inlined
-def _read(job: Job, block: Block, desk: Desk, pinned: Mask) -> tuple[Values, Context, Lanes]:
+def _read(
+    args: KernelArguments, block: Block, desk: Desk, pinned: Mask
+) -> tuple[Values, Context, Floats]:
     """The block's values, its reduced problem, and the statuses that these alone decide."""
-    (values, valid), buffers, priced = read_values(job, block), job.buffers, desk.sweep.priced
-    colour, coloured, zero = _colour(job, block, desk, values), buffers.covariance != 0, full(0.0)
-    front = FrontEnd(coloured, desk.lower, colour, priced, desk.discounts, pinned)
-    link, basis = reduce_block(job, block, values, front, desk.scratch)
-
-    errors = Error(zero, zero), Error(zero, zero)
-    if job.has_errors:
-        errors = errors_in_planes(values, basis)
-    reciprocal = (
-        colour.white & (pinned | (not priced)) & (buffers.downlink1 | buffers.downlink2 == 0)
+    (values, valid), buffers, priced = (
+        read_values(args, block),
+        args.buffers,
+        desk.sweep.priced,
     )
-    echo = 0.0 if has_flag(job, slot.IGNORE_ECHO) else 1.0
-    doubt = Doubt(errors[0], errors[1], where(reciprocal, 1.0, zero), echo)
-    output = job.matrix_format, buffers.matrices, block
-    canvas = Canvas(desk.scratch, *output, coloured, desk.lower, colour.trace, desk.loads)
+    noise_factor, coloured, zero = (
+        _noise_factor(args, block, desk, values),
+        buffers.covariance != 0,
+        full(0.0),
+    )
+    front = FrontEnd(coloured, desk.cholesky, noise_factor, priced, desk.discounts, pinned)
+    link, basis = reduce_block(args, block, values, front, desk.scratch)
+
+    errors = CsiError(zero, zero), CsiError(zero, zero)
+    if args.has_errors:
+        errors = errors_in_subspaces(values, basis)
+    reciprocal = (
+        noise_factor.white & (pinned | (not priced)) & (buffers.downlink1 | buffers.downlink2 == 0)
+    )
+    echo = 0.0 if has_flag(args, slot.IGNORE_ECHO_FLAG) else 1.0
+    uncertainty = Uncertainty(errors[0], errors[1], where(reciprocal, 1.0, zero), echo)
+    target = args.matrix_format, buffers.matrices, block
+    output = MatrixOutput(
+        desk.scratch, *target, coloured, desk.cholesky, noise_factor.trace, desk.loads
+    )
 
     feasible = is_feasible(link) & (basis.down.norm1 > 0.0) & (basis.down.norm2 > 0.0)
-    valid = valid & colour.usable & basis.up.finite & basis.down.finite
+    valid = valid & noise_factor.usable & basis.up.finite & basis.down.finite
     status = where(~valid, INVALID, where(feasible, OK, full(INFEASIBLE)))
     return (
         values,
-        Context(canvas, basis, link, doubt),
-        where(~read_active(job, block), SKIPPED, status),
+        Context(output, basis, link, uncertainty),
+        where(~read_active(args, block), SKIPPED, status),
     )
 
 
 @inlined
 def _deliver(
-    job: Job, desk: Desk, context: Context, order: Order, planned: Verdict, limit: Lanes, safe: Mask
-) -> Verdict:
+    args: KernelArguments,
+    desk: Desk,
+    context: Context,
+    order: Precoder,
+    planned: RowResult,
+    limit: Floats,
+    safe: Mask,
+) -> RowResult:
     """Write the matrices and the gains."""
-    (canvas, basis, link, _), status = context, planned.status
+    (output, basis, link, _), status = context, planned.status
     spends = order.budget < math.inf
     drawn = spends | (status == OK)
-    delicate = spends | (drawn & ~safe)
-    if not (any_lane(delicate) or has_flag(job, slot.RETURN_GAINS) or job.matrix_format == Q15):
-        write_matrices(canvas, basis, order.alpha, drawn)
+    needs_verification = spends | (drawn & ~safe)
+    if not (
+        any_row(needs_verification)
+        or has_flag(args, slot.RETURN_GAINS_FLAG)
+        or args.matrix_format == Q15
+    ):
+        write_matrices(output, basis, order.alpha, drawn)
         return planned
 
-    if job.is_unrolled:
-        delivery = deliver(context, order, drawn, delicate)
+    if args.is_unrolled:
+        delivery = quantise_and_verify(context, order, drawn, needs_verification)
     else:
-        delivery = deliver_apart(context, order, drawn, delicate)
-    measured, watts = delivery.outcome, delivery.outcome.power * basis.watts
+        delivery = quantise_and_verify_not_inlined(context, order, drawn, needs_verification)
+    measured, watts = delivery.metrics, delivery.metrics.power * basis.watts
     holds = delivery.holds & (watts < math.inf) & (watts > 0.0)
-    meets = (measured.sinr1 >= link.demand1.target) & (measured.sinr2 >= link.demand2.target)
+    meets = (measured.sinr1 >= link.receiver1.target) & (measured.sinr2 >= link.receiver2.target)
     judged = where(measured.power * POWER_GUARD > limit, OVER_POWER_LIMIT, full(OK))
     judged = where(spends & ~meets, BEST_EFFORT, judged)
-    verdict = where(delicate & holds, Verdict(judged, measured, full(0.0)), planned)
-    status = where(delicate & ~holds & (status == OK), IMPRECISE, verdict.status)
-    if any_lane(drawn & ~is_served(status)):
-        clear_matrices(job, canvas.block, drawn & ~is_served(status))
-    if has_flag(job, slot.RETURN_GAINS):
-        write_gains(job, canvas.block, basis, delivery, is_served(status))
-    return Verdict(status, verdict.outcome, verdict.drift)
+    verdict = where(needs_verification & holds, RowResult(judged, measured, full(0.0)), planned)
+    status = where(needs_verification & ~holds & (status == OK), IMPRECISE, verdict.status)
+    if any_row(drawn & ~is_served(status)):
+        clear_matrices(args, output.block, drawn & ~is_served(status))
+    if has_flag(args, slot.RETURN_GAINS_FLAG):
+        write_gains(args, output.block, basis, delivery, is_served(status))
+    return RowResult(status, verdict.metrics, verdict.error_bound)
 
 
 @inlined
-def _enter(desk: Desk, index: int, status: Lanes, watts: Lanes, need: Lanes, most: Lanes) -> None:
+def _enter(
+    desk: Desk, index: int, status: Floats, watts: Floats, need: Floats, most: Floats
+) -> None:
     columns, zero = columns_of(desk.ledger, index), full(0.0)
     served = is_served(status) & (watts < math.inf)
     watts, short = where(served, watts, zero), served & (status == BEST_EFFORT)
@@ -162,25 +186,34 @@ def _enter(desk: Desk, index: int, status: Lanes, watts: Lanes, need: Lanes, mos
 
 @inlined
 def _draft(
-    job: Job, desk: Desk, index: int, context: Context, status: Lanes, limit: Lanes
+    args: KernelArguments,
+    desk: Desk,
+    index: int,
+    context: Context,
+    status: Floats,
+    limit: Floats,
 ) -> Draft:
     """The block's plan in this sweep, whose power is in true watts even under prices."""
-    (canvas, basis, link, _), sweep = context, desk.sweep
+    (output, basis, link, _), sweep = context, desk.sweep
     old = no_draft() if sweep.is_first else desk.ledger.drafts[index]
     plan = old.plan
-    is_cold = sweep.is_first or has_flag(job, slot.SCALE_ONLY | slot.FREE_SIGN)
+    is_cold = sweep.is_first or has_flag(args, slot.SCALE_ONLY_FLAG | slot.FREE_SIGN_FLAG)
     if not sweep.plans:
         status = old.status
-    elif is_cold or any_lane((status == OK) & ~(is_doubted(context.doubt) & (old.pinned == 0.0))):
-        plan, status = plan_rows(job, context, has_two_planes(job, sweep.priced), status, limit)
+    elif is_cold or any_row(
+        (status == OK) & ~(is_uncertain(context.uncertainty) & (old.pinned == 0.0))
+    ):
+        plan, status = plan_rows(
+            args, context, has_two_subspaces(args, sweep.priced), status, limit
+        )
     else:
-        plan, status = replan_rows(job, context, old.plan, old.status)
+        plan, status = replan_rows(args, context, old.plan, old.status)
     if sweep.is_first:
         servable = where((status == OK) & (plan.power <= limit), 1.0, full(0.0))
         return Draft(status, plan, old.effort, plan.bound, basis.unit, servable, old.pinned)
     power, ratio = plan.power, old.first_unit / basis.unit
     if sweep.priced:
-        power = plan_loads(canvas.scratch, basis, link.geometry, plan.alpha, desk.loads)
+        power = plan_loads(output.scratch, basis, link.geometry, plan.alpha, desk.loads)
     lost = (old.servable > 0.0) & ~((status == OK) & (power <= limit)) & sweep.plans
     plan, pinned = (
         Plan(plan.alpha, power, old.first_bound * ratio * ratio),
@@ -190,32 +223,36 @@ def _draft(
 
 
 @inlined
-def _forecast(context: Context, draft: Draft, limit: Lanes) -> tuple[Verdict, Mask]:
+def _forecast(context: Context, draft: Draft, limit: Floats) -> tuple[RowResult, Mask]:
     """The verdict before rounding, and where rounding cannot change it."""
     status, power = draft.status, draft.plan.power
-    outcome, drift, safe = predict(context, draft.plan.alpha, power)
+    metrics, error_bound, safe = predict(context, draft.plan.alpha, power)
     watts = power * context.basis.watts
     status = where((status == OK) & ~((watts < math.inf) & (watts > 0.0)), IMPRECISE, status)
-    far_over = power * (1.0 - minimum(drift, 0.01)) > limit
+    far_over = power * (1.0 - minimum(error_bound, 0.01)) > limit
     status = where((status == OK) & far_over, OVER_POWER_LIMIT, status)
-    safe = safe & (power * (POWER_GUARD + drift) <= limit) & ~is_doubted(context.doubt)
-    return Verdict(status, outcome, drift), safe
+    safe = (
+        safe & (power * (POWER_GUARD + error_bound) <= limit) & ~is_uncertain(context.uncertainty)
+    )
+    return RowResult(status, metrics, error_bound), safe
 
 
 @inlined
-def _budget(job: Job, desk: Desk, values: Values, context: Context, status: Lanes) -> Lanes:
+def _budget(
+    args: KernelArguments, desk: Desk, values: Values, context: Context, status: Floats
+) -> Floats:
     """What a row may spend on best effort; infinite if it is to get none."""
-    if not (desk.shares or has_flag(job, slot.BEST_EFFORT)):
+    if not (desk.shares or has_flag(args, slot.BEST_EFFORT_FLAG)):
         return full(math.inf)
     level, limits = (
-        desk.sweep.level if desk.shares else job.max_slot_power_watts,
+        desk.sweep.level if desk.shares else args.max_slot_power_watts,
         desk.ledger.limits,
     )
     if desk.shares and desk.sweep.is_first:
         # Until there is a level, an even share stands in.
-        level = limits[0] / job.rows
+        level = limits[0] / args.rows
         for index in range(1, desk.ledger.antennas + 1):
-            level = min(level, limits[index] * desk.ledger.antennas / job.rows)
+            level = min(level, limits[index] * desk.ledger.antennas / args.rows)
     geometry, first, second = context.link
     usable = ~((status == INVALID) | (status == SKIPPED)) & (first.noise + second.noise < math.inf)
     usable = usable & (geometry.snr1 > 0.0) & (geometry.snr2 > 0.0)
@@ -224,69 +261,74 @@ def _budget(job: Job, desk: Desk, values: Values, context: Context, status: Lane
 
 @inlined
 def _order(
-    job: Job, desk: Desk, context: Context, draft: Draft, budget: Lanes, needy: Mask
-) -> Order:
+    args: KernelArguments,
+    desk: Desk,
+    context: Context,
+    draft: Draft,
+    budget: Floats,
+    needy: Mask,
+) -> Precoder:
     """The plan, or for the needy rows best effort."""
-    order = Order(draft.plan.alpha, full(1.0), full(math.inf))
-    if not any_lane(needy):
+    order = Precoder(draft.plan.alpha, full(1.0), full(math.inf))
+    if not any_row(needy):
         return order
     if desk.ledger.antennas and desk.sweep.delivers:
         # A new shape would load the antennas otherwise than the level was found for.
         last = where(
             draft.effort.budget < math.inf,
             draft.effort,
-            Order(order.alpha, order.factor, draft.plan.power),
+            Precoder(order.alpha, order.factor, draft.plan.power),
         )
         resized, is_near = resize_effort(last, budget)
         is_near = is_near & ((draft.status == OK) | (draft.effort.budget < math.inf))
         order, needy = where(needy & is_near, resized, order), needy & ~is_near
-    if any_lane(needy):
-        effort = plan_effort(context, job.flags, desk.sweep.priced, budget, needy, draft.effort)
+    if any_row(needy):
+        effort = plan_effort(context, args.flags, desk.sweep.priced, budget, needy, draft.effort)
         order = where(needy & (effort.factor > 0.0), effort, order)
     return order
 
 
 @inlined
-def _keep(desk: Desk, index: int, draft: Draft, order: Order) -> None:
+def _keep(desk: Desk, index: int, draft: Draft, order: Precoder) -> None:
     status, plan, _, bound, unit, servable, pinned = draft
     desk.ledger.drafts[index] = Draft(status, plan, order, bound, unit, servable, pinned)
 
 
 @inlined
-def solve_block(job: Job, block: Block, desk: Desk) -> bool:
+def solve_block(args: KernelArguments, block: Block, desk: Desk) -> bool:
     """False if the block must be solved again, because it has pinned some of its rows."""
     sweep, ledger, index = desk.sweep, desk.ledger, block.start // WIDTH
     pinned = full(0.0) if sweep.is_first else ledger.drafts[index].pinned
-    values, context, status = _read(job, block, desk, pinned > 0.0)
-    _prefetch(job, block, sweep.delivers)
+    values, context, status = _read(args, block, desk, pinned > 0.0)
+    _prefetch(args, block, sweep.delivers)
     watts, limit = context.basis.watts, values.max_power_watts / context.basis.watts
-    draft = _draft(job, desk, index, context, status, limit)
-    if any_lane(draft.pinned > pinned):
+    draft = _draft(args, desk, index, context, status, limit)
+    if any_row(draft.pinned > pinned):
         _keep(desk, index, draft, draft.effort)
         return False
 
     planned, safe = _forecast(context, draft, limit)
     need = draft.plan.power * watts
     need = where((draft.status == OK) & (need > 0.0), need, full(math.inf))
-    budget = _budget(job, desk, values, context, status)
+    budget = _budget(args, desk, values, context, status)
     needy = (budget < math.inf) & (~(planned.status == OK) | (need > sweep.level))
     verdict = planned
     for _ in range(2):
         order = _order(
-            job, desk, context, draft, budget, needy & (sweep.delivers or ledger.antennas > 0)
+            args, desk, context, draft, budget, needy & (sweep.delivers or ledger.antennas > 0)
         )
         if not sweep.delivers:
             break
-        verdict = _deliver(job, desk, context, order, planned, limit, safe & (ledger.blocks == 0))
-        # Rounding can fail a plan that was only just within reach.
+        verdict = _deliver(args, desk, context, order, planned, limit, safe & (ledger.blocks == 0))
+        # Rounding can fail a plan that was only just within basis_norm.
         failed = (budget < math.inf) & ~needy & ~(verdict.status == OK)
-        if not any_lane(failed):
+        if not any_row(failed):
             break
         needy = needy | failed
 
     if sweep.delivers:
-        write_figures(job, block, values, verdict, draft.plan.bound, watts)
-        status, power = verdict.status, verdict.outcome.power
+        write_figures(args, block, values, verdict, draft.plan.bound, watts)
+        status, power = verdict.status, verdict.metrics.power
     else:
         spends = order.budget < math.inf if ledger.antennas else needy
         status, power = (

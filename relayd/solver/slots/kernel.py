@@ -18,24 +18,25 @@ from relayd.jit.memory import (
 )
 from relayd.jit.record import check_record
 from relayd.jit.system import monotonic_seconds
-from relayd.jit.vectors import any_lane, full
+from relayd.jit.vectors import any_row, full
 from relayd.model import slot
-from relayd.model.slot import ACCEPTED, MAX_ANTENNAS, RECORD
+from relayd.model.fields import MAX_ANTENNAS
+from relayd.model.slot import ACCEPTED, RECORD
 from relayd.solver.antennas.delivery import rounding
 from relayd.solver.antennas.scratch import SCRATCH_LENGTH, Antennas, scratch_in
 from relayd.solver.antennas.whitening import factorise, white_noise
 from relayd.solver.inputs import (
     CF64,
-    Job,
+    KernelArguments,
     antenna_limit,
-    as_typical,
     block_at,
+    for_fast_path,
+    has_fast_path,
     has_flag,
     has_row_limit,
-    is_typical,
-    read_job,
+    read_arguments,
 )
-from relayd.solver.plane.algebra import complex_zero
+from relayd.solver.reduced.algebra import complex_zero
 from relayd.solver.slots.block import Desk, solve_block
 from relayd.solver.slots.ledger import MOST_SUMS, Ledger, ledger_in, ledger_vectors
 from relayd.solver.slots.prices import PRICES_LENGTH, prices_in
@@ -45,32 +46,32 @@ from relayd.solver.slots.sweeps import NO_PROGRESS, first_sweep, next_sweep
 
 
 @inlined
-def _read_limits(job: Job, limits: Any) -> tuple[int, int]:
+def _read_limits(args: KernelArguments, limits: Any) -> tuple[int, int]:
     """Fill `limits`, and return the blocks and the antennas that a ledger must cover."""
-    limits[0], is_limited = job.max_slot_power_watts, job.sizes[slot.ANTENNA_POWER] != 0
-    for antenna in range(job.antennas):
-        limits[1 + antenna] = antenna_limit(job, antenna)
+    limits[0], is_limited = args.max_slot_power_watts, args.sizes[slot.ANTENNA_POWER] != 0
+    for antenna in range(args.antennas):
+        limits[1 + antenna] = antenna_limit(args, antenna)
         is_limited |= limits[1 + antenna] < math.inf
-    blocks = (job.rows + WIDTH - 1) // WIDTH if is_limited or limits[0] < math.inf else 0
-    return blocks, job.antennas if is_limited else 0
+    blocks = (args.rows + WIDTH - 1) // WIDTH if is_limited or limits[0] < math.inf else 0
+    return blocks, args.antennas if is_limited else 0
 
 
 @inlined
-def _sweep_blocks(job: Job, ledger: Ledger, shares: bool, lower: Antennas) -> int:
-    n, colour = job.antennas, stack_array(white_noise(full(0.0)), 1)
-    if job.buffers.covariance and job.sizes[slot.COVARIANCE] == 16 * n * n:
-        colour[0] = factorise(CF64, (job.buffers.covariance, 0, 1), n, lower)
-        if not any_lane(colour[0].usable):
+def _sweep_blocks(args: KernelArguments, ledger: Ledger, shares: bool, cholesky: Antennas) -> int:
+    n, noise_factor = args.antennas, stack_array(white_noise(full(0.0)), 1)
+    if args.buffers.covariance and args.sizes[slot.COVARIANCE] == 16 * n * n:
+        noise_factor[0] = factorise(CF64, (args.buffers.covariance, 0, 1), n, cholesky)
+        if not any_row(noise_factor[0].usable):
             return slot.BAD_COVARIANCE
     room, loads = stack_array(complex_zero(), SCRATCH_LENGTH), stack_array(full(0.0), MAX_ANTENNAS)
     prices = prices_in(stack_array(0.0, PRICES_LENGTH), ledger.antennas)
     sweep, progress = first_sweep(ledger, shares), NO_PROGRESS
-    guard = 3.0 * rounding(job.matrix_format, n) + 1e-6
+    guard = 3.0 * rounding(args.matrix_format, n) + 1e-6
     while sweep.plans or sweep.delivers:
-        scratch, start = scratch_in(room, job, sweep.priced), 0
-        desk = Desk(sweep, ledger, shares, scratch, loads, lower, colour, prices.discounts)
-        while start < job.rows:
-            start += WIDTH if solve_block(job, block_at(job, start), desk) else 0
+        scratch, start = scratch_in(room, args, sweep.priced), 0
+        desk = Desk(sweep, ledger, shares, scratch, loads, cholesky, noise_factor, prices.discounts)
+        while start < args.rows:
+            start += WIDTH if solve_block(args, block_at(args, start), desk) else 0
         if not ledger.blocks:
             break
         sweep, progress = next_sweep(ledger, prices, shares, guard, sweep, progress)
@@ -79,41 +80,47 @@ def _sweep_blocks(job: Job, ledger: Ledger, shares: bool, lower: Antennas) -> in
 
 def solve_record(record: int) -> int:
     """Solve a slot, or return why not. The caller vouches for the room of the outputs."""
-    tally = record_at(RECORD, record).addresses[slot.TALLY_BUFFER]
-    started = monotonic_seconds() if tally else 0.0
+    solver_counters = record_at(RECORD, record).addresses[slot.COUNTERS_BUFFER]
+    started = monotonic_seconds() if solver_counters else 0.0
     code = check_record(record)
     if code != ACCEPTED:
         return code
-    job, limits, sums = read_job(record), stack_array(0.0, MOST_SUMS), stack_array(0.0, MOST_SUMS)
-    (blocks, antennas), shares = _read_limits(job, limits), False
+    args, limits, sums = (
+        read_arguments(record),
+        stack_array(0.0, MOST_SUMS),
+        stack_array(0.0, MOST_SUMS),
+    )
+    (blocks, antennas), shares = _read_limits(args, limits), False
     for index in range(antennas + 1):
-        shares |= job.shares and limits[index] < math.inf
-    if has_flag(job, slot.BEST_EFFORT) and not (has_row_limit(job) or shares):
+        shares |= args.shares and limits[index] < math.inf
+    if has_flag(args, slot.BEST_EFFORT_FLAG) and not (has_row_limit(args) or shares):
         return slot.NEEDS_POWER_LIMIT
 
-    lower_vectors = 2 * job.antennas * job.antennas if job.buffers.covariance else 0
+    lower_vectors = 2 * args.antennas * args.antennas if args.buffers.covariance else 0
     vectors = lower_vectors + ledger_vectors(blocks, antennas)
     heap = allocate(vectors) if vectors else 0
     if vectors and not heap:
         return slot.NO_MEMORY
     ledger = ledger_in(heap + 8 * WIDTH * lower_vectors, blocks, antennas, limits)
-    lower = array_at(complex_zero(), heap)
-    if is_typical(job) and not (blocks or antennas):
-        code = _sweep_blocks(as_typical(job), ledger_in(0, 0, 0, limits), False, lower)
+    cholesky = array_at(complex_zero(), heap)
+    if has_fast_path(args) and not (blocks or antennas):
+        code = _sweep_blocks(for_fast_path(args), ledger_in(0, 0, 0, limits), False, cholesky)
     else:
-        code = _sweep_blocks(job, ledger, shares, lower)
+        code = _sweep_blocks(args, ledger, shares, cholesky)
     if code == ACCEPTED and (blocks or antennas):
-        limit_slot(job, ledger, sums)
+        limit_slot(args, ledger, sums)
     release(heap)
     if code != ACCEPTED:
         return code
-    if job.addresses[slot.ANTENNA_POWER]:
+    if args.addresses[slot.ANTENNA_POWER]:
         copy_bytes(
-            job.addresses[slot.ANTENNA_POWER], address_of(sums) + 8, job.sizes[slot.ANTENNA_POWER]
+            args.addresses[slot.ANTENNA_POWER],
+            address_of(sums) + 8,
+            args.sizes[slot.ANTENNA_POWER],
         )
-    if tally:
-        record_load(tally, ledger, sums)
-        record_slot(job, tally, monotonic_seconds() - started)
+    if solver_counters:
+        record_load(solver_counters, ledger, sums)
+        record_slot(args, solver_counters, monotonic_seconds() - started)
     return ACCEPTED
 
 

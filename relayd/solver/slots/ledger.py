@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relayd.jit.llvm import WIDTH, compiled, inlined
+from relayd.jit.llvm import WIDTH, inlined, not_inlined
 from relayd.jit.memory import array_at, pointer_to, stack_array
-from relayd.jit.vectors import Lanes, Mask, full, lane_sum, minimum, where
-from relayd.model.slot import MAX_ANTENNAS
-from relayd.solver.antennas.delivery import Order
-from relayd.solver.plane.algebra import zero_matrix
-from relayd.solver.plane.optimum import Plan
+from relayd.jit.vectors import Floats, Mask, full, minimum, sum_rows, where
+from relayd.model.fields import MAX_ANTENNAS
+from relayd.solver.antennas.delivery import Precoder
+from relayd.solver.reduced.algebra import zero_matrix
+from relayd.solver.reduced.optimum import Plan
 
 MOST_SUMS = MAX_ANTENNAS + 1
 # A block's columns. Each antenna's share of a row's watts follows them.
@@ -28,13 +28,13 @@ _VECTOR_BYTES = 8 * WIDTH
 class Draft(NamedTuple):
     """What a block keeps from one sweep to the next."""
 
-    status: Lanes
+    status: Floats
     plan: Plan
-    effort: Order
-    first_bound: Lanes  # these three are for no prices
-    first_unit: Lanes
-    servable: Lanes  # 1 where the row is OK
-    pinned: Lanes  # 1 where it is OK only with no prices
+    effort: Precoder
+    first_bound: Floats  # these three are for no prices
+    first_unit: Floats
+    servable: Floats  # 1 where the row is OK
+    pinned: Floats  # 1 where it is OK only with no prices
 
 
 _DRAFT_VECTORS = 17
@@ -51,7 +51,7 @@ class Ledger(NamedTuple):
 @inlined
 def no_draft() -> Draft:
     zero = full(0.0)
-    plan, effort = Plan(zero_matrix(), zero, zero), Order(zero_matrix(), zero, zero)
+    plan, effort = Plan(zero_matrix(), zero, zero), Precoder(zero_matrix(), zero, zero)
     return Draft(zero, plan, effort, zero, zero, zero, zero)
 
 
@@ -93,7 +93,7 @@ def enter_shares(ledger: Ledger, block: int, loads: Any, served: Mask) -> None:
         columns[_SHARES + antenna] = where(served, loads[antenna] * inverse, full(0.0))
 
 
-@compiled
+@not_inlined
 def add_up(ledger: Ledger, level: float, capped: bool, sums: Any) -> None:
     """Each claim `capped` at `level`; or else the watts of the rows whose claims are within it."""
     total, totals = full(0.0), stack_array(full(0.0), MAX_ANTENNAS)
@@ -108,9 +108,9 @@ def add_up(ledger: Ledger, level: float, capped: bool, sums: Any) -> None:
         total += watts
         for antenna in range(ledger.antennas):
             totals[antenna] += watts * columns[_SHARES + antenna]
-    sums[0] = lane_sum(total)
+    sums[0] = sum_rows(total)
     for antenna in range(ledger.antennas):
-        sums[1 + antenna] = lane_sum(totals[antenna])
+        sums[1 + antenna] = sum_rows(totals[antenna])
 
 
 @inlined

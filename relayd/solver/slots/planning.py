@@ -2,21 +2,21 @@
 
 import math
 
-from relayd.jit.llvm import compiled, inlined
-from relayd.jit.vectors import Lanes, Mask, any_lane, full, minimum, sqrt, where
+from relayd.jit.llvm import inlined, not_inlined
+from relayd.jit.vectors import Floats, Mask, any_row, full, minimum, sqrt, where
 from relayd.model import Status, slot
-from relayd.solver.antennas.delivery import Context, Order, slip_of
+from relayd.solver.antennas.delivery import Context, Precoder, rounding_margin_of
 from relayd.solver.antennas.expansion import FACTORISING, plan_loads
 from relayd.solver.antennas.reduction import errors_at_antennas
-from relayd.solver.inputs import Job, has_flag
-from relayd.solver.plane.algebra import Matrix, scale_matrix, zero_matrix
-from relayd.solver.plane.guarantee import is_doubted
-from relayd.solver.plane.optimum import Plan, least_power, prove_optimal
-from relayd.solver.plane.problem import is_feasible, power_of, problem_for
-from relayd.solver.plane.robust import (
-    Question,
+from relayd.solver.inputs import KernelArguments, has_flag
+from relayd.solver.reduced.algebra import Matrix, scale_matrix, zero_matrix
+from relayd.solver.reduced.guarantee import is_uncertain
+from relayd.solver.reduced.optimum import Plan, least_power, prove_optimal
+from relayd.solver.reduced.problem import is_feasible, power_of, problem_for
+from relayd.solver.reduced.robust import (
+    RobustProblem,
     best_effort,
-    first_effort,
+    best_effort_start,
     robust_plan,
     weakest_channels,
 )
@@ -37,97 +37,108 @@ _NEAR_BUDGET = 1.25
 
 
 @inlined
-def _question(context: Context, flags: int) -> Question:
-    free_sign = is_doubted(context.doubt) & (flags & slot.FREE_SIGN != 0)
-    return Question(context.link, context.doubt, slip_of(context), free_sign)
+def _robust_problem(context: Context, flags: int) -> RobustProblem:
+    free_sign = is_uncertain(context.uncertainty) & (flags & slot.FREE_SIGN_FLAG != 0)
+    return RobustProblem(context.link, context.uncertainty, rounding_margin_of(context), free_sign)
 
 
-@compiled
+@not_inlined
 def _with_guarantee(
-    context: Context, flags: int, has_two_planes: bool, nominal: Plan, wanted: Mask
-) -> tuple[Plan, Lanes]:
-    errors = context.doubt.error1, context.doubt.error2
-    if has_two_planes:
-        errors = errors_at_antennas(errors, context.basis, context.canvas.scratch)
+    context: Context, flags: int, has_two_subspaces: bool, nominal: Plan, wanted: Mask
+) -> tuple[Plan, Floats]:
+    errors = context.uncertainty.error1, context.uncertainty.error2
+    if has_two_subspaces:
+        errors = errors_at_antennas(errors, context.basis, context.output.scratch)
     link = weakest_channels(context.link, errors[0], errors[1])
     weakest, possible = least_power(problem_for(link), _WEAKEST_ITERATIONS), is_feasible(link)
-    reshape = flags & slot.SCALE_ONLY == 0
+    reshape = flags & slot.SCALE_ONLY_FLAG == 0
     start = weakest.alpha if reshape else nominal.alpha
-    alpha, power = robust_plan(_question(context, flags), start, wanted & possible, reshape)
+    alpha, power = robust_plan(_robust_problem(context, flags), start, wanted & possible, reshape)
     status = where(~possible, INFEASIBLE, where(power < math.inf, OK, full(NO_GUARANTEE)))
     return Plan(alpha, power, weakest.bound), status
 
 
-@compiled
-def _from_last_plan(context: Context, flags: int, last: Matrix, wanted: Mask) -> tuple[Plan, Lanes]:
-    alpha, power = robust_plan(_question(context, flags), last, wanted, True)
+@not_inlined
+def _from_last_plan(
+    context: Context, flags: int, last: Matrix, wanted: Mask
+) -> tuple[Plan, Floats]:
+    alpha, power = robust_plan(_robust_problem(context, flags), last, wanted, True)
     return Plan(alpha, power, power), where(power < math.inf, OK, full(NO_GUARANTEE))
 
 
 @inlined
-def replan_rows(job: Job, context: Context, last: Plan, status: Lanes) -> tuple[Plan, Lanes]:
+def replan_rows(
+    args: KernelArguments, context: Context, last: Plan, status: Floats
+) -> tuple[Plan, Floats]:
     """`plan_rows` under new prices, for a block whose every guarantee can start from the last."""
-    plan, verdict = _from_last_plan(context, job.flags, last.alpha, status == OK)
+    plan, verdict = _from_last_plan(context, args.flags, last.alpha, status == OK)
     return plan, where(status == OK, verdict, status)
 
 
 @inlined
 def plan_rows(
-    job: Job, context: Context, has_two_planes: bool, status: Lanes, limit: Lanes
-) -> tuple[Plan, Lanes]:
+    args: KernelArguments,
+    context: Context,
+    has_two_subspaces: bool,
+    status: Floats,
+    limit: Floats,
+) -> tuple[Plan, Floats]:
     """The least power for each row that is OK so far."""
-    problem, doubted = problem_for(context.link), (status == OK) & is_doubted(context.doubt)
-    nominal = (status == OK) & (~doubted | has_flag(job, slot.SCALE_ONLY))
+    problem, uncertain = (
+        problem_for(context.link),
+        (status == OK) & is_uncertain(context.uncertainty),
+    )
+    nominal = (status == OK) & (~uncertain | has_flag(args, slot.SCALE_ONLY_FLAG))
     plan = Plan(zero_matrix(), full(0.0), full(0.0))
     # Exact channels take the same work whether they are feasible or not.
-    if any_lane(nominal) or not any_lane(doubted):
-        plan = least_power(problem, job.iterations)
+    if any_row(nominal) or not any_row(uncertain):
+        plan = least_power(problem, args.iterations)
         # A row is not muted for its power while the optimum might still fit.
         undecided = (plan.power > limit) & (plan.bound <= limit)
-        if has_two_planes and job.iterations >= slot.DEFAULT_ITERATIONS:
+        if has_two_subspaces and args.iterations >= slot.DEFAULT_ITERATIONS:
             narrow = problem.geometry.down_sin < problem.geometry.sin
             undecided = undecided | (narrow & ~(plan.power <= plan.bound * _SETTLED))
         plan = prove_optimal(
-            problem, plan, nominal & (undecided & (job.iterations > 0) | job.exact)
+            problem, plan, nominal & (undecided & (args.iterations > 0) | args.exact)
         )
-    if any_lane(doubted):
-        robust, verdict = _with_guarantee(context, job.flags, has_two_planes, plan, doubted)
-        plan, status = where(doubted, robust, plan), where(doubted, verdict, status)
-    if context.canvas.coloured:
+    if any_row(uncertain):
+        robust, verdict = _with_guarantee(context, args.flags, has_two_subspaces, plan, uncertain)
+        plan, status = where(uncertain, robust, plan), where(uncertain, verdict, status)
+    if context.output.coloured:
         # Near the edge of feasibility, the power magnifies what whitening loses of an SNR.
         growth = abs(problem.constraint1.growth) + abs(problem.constraint2.growth)
-        loss = FACTORISING * context.basis.swell * context.basis.swell * (1.0 + growth)
+        loss = FACTORISING * context.basis.condition * context.basis.condition * (1.0 + growth)
         plan = Plan(plan.alpha, plan.power, plan.bound / (1.0 + loss))
     return plan, status
 
 
 @inlined
-def _is_near(ratio: Lanes) -> Mask:
+def _is_near(ratio: Floats) -> Mask:
     return (ratio > 1.0 / _NEAR_BUDGET) & (ratio < _NEAR_BUDGET)
 
 
-@compiled
+@not_inlined
 def plan_effort(
-    context: Context, flags: int, priced: bool, budget: Lanes, needy: Mask, last: Order
-) -> Order:
+    context: Context, flags: int, priced: bool, budget: Floats, needy: Mask, last: Precoder
+) -> Precoder:
     """Best effort for the needy rows. The factor is zero where no matrix gives any signal."""
-    (canvas, basis, link, _), planned = context, budget * _PLANNED_SHARE
+    (output, basis, link, _), planned = context, budget * _PLANNED_SHARE
     start, weighted, is_new = last.alpha, planned, ~_is_near(budget / last.budget)
-    if any_lane(needy & is_new):
-        start = where(is_new, first_effort(link, planned), start)
+    if any_row(needy & is_new):
+        start = where(is_new, best_effort_start(link, planned), start)
     if priced:
-        actual = plan_loads(canvas.scratch, basis, link.geometry, start, canvas.loads)
+        actual = plan_loads(output.scratch, basis, link.geometry, start, output.loads)
         weighted = planned * power_of(link.geometry, start) / actual
-    alpha, factor = best_effort(_question(context, flags), start, weighted, needy)
+    alpha, factor = best_effort(_robust_problem(context, flags), start, weighted, needy)
     if priced:
-        share = planned / plan_loads(canvas.scratch, basis, link.geometry, alpha, canvas.loads)
+        share = planned / plan_loads(output.scratch, basis, link.geometry, alpha, output.loads)
         alpha, factor = scale_matrix(sqrt(share), alpha), factor * minimum(share, 1.0)
-    return Order(alpha, factor * _BEST_EFFORT_SLACK, budget)
+    return Precoder(alpha, factor * _BEST_EFFORT_SLACK, budget)
 
 
 @inlined
-def resize_effort(effort: Order, budget: Lanes) -> tuple[Order, Mask]:
+def resize_effort(effort: Precoder, budget: Floats) -> tuple[Precoder, Mask]:
     """The same shape for another budget, and where that is near enough to stay about the best."""
     ratio = budget / effort.budget
     alpha, factor = scale_matrix(sqrt(ratio), effort.alpha), effort.factor * minimum(ratio, 1.0)
-    return Order(alpha, factor, budget), _is_near(ratio)
+    return Precoder(alpha, factor, budget), _is_near(ratio)

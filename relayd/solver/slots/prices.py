@@ -8,9 +8,9 @@ changes nothing. Each round solves this model, and learns the stiffness from the
 import math
 from typing import Any, NamedTuple
 
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import advance, stack_array
-from relayd.model.slot import MAX_ANTENNAS
+from relayd.model.fields import MAX_ANTENNAS
 from relayd.solver.slots.ledger import Ledger
 
 FIRST_STIFFNESS = 1.5
@@ -63,7 +63,7 @@ def _learnt(prices: Prices, shares: Any, excesses: Any, n: int, stiffness: float
     return min(max(answered / moved, 0.3 * stiffness, _STIFFNESS_RANGE[0]), _STIFFNESS_RANGE[1])
 
 
-@compiled
+@not_inlined
 def raise_prices(ledger: Ledger, prices: Prices, sums: Any, aim: float, stiffness: float) -> float:
     """Move towards an excess of `aim`, or the least that all can share. Return the stiffness."""
     n, logs = ledger.antennas, prices.logs

@@ -3,13 +3,12 @@
 import math
 from typing import Any
 
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import stack_array
 from relayd.jit.vectors import full, where
 from relayd.model import Status
 from relayd.solver.antennas.delivery import POWER_GUARD
-from relayd.solver.inputs import Job
-from relayd.solver.slots.figures import mute
+from relayd.solver.inputs import KernelArguments
 from relayd.solver.slots.ledger import (
     CLAIM,
     INFINITY_BITS,
@@ -25,6 +24,7 @@ from relayd.solver.slots.ledger import (
     load_of,
     usage,
 )
+from relayd.solver.slots.results import mute
 
 # Rows that meet their targets come first. Best effort gets what they leave.
 _PRECEDENCE = (Status.OK.value, Status.BEST_EFFORT.value)
@@ -41,7 +41,7 @@ def _take(ledger: Ledger, row: int, room: Any, used: Any) -> bool:
 
 
 @inlined
-def _admit(job: Job, ledger: Ledger, status: int, room: Any, used: Any) -> None:
+def _admit(args: KernelArguments, ledger: Ledger, status: int, room: Any, used: Any) -> None:
     """Mute the rows with `status` that do not fit in `room`, and say what the others use."""
     for block in range(ledger.blocks):
         columns = columns_of(ledger, block)
@@ -57,21 +57,21 @@ def _admit(job: Job, ledger: Ledger, status: int, room: Any, used: Any) -> None:
     add_up(ledger, as_float(fits), False, used)
     # Equal rows go in order. A dearer one may still fit, if it loads other antennas.
     for is_dearer in (False, True):
-        for row in range(job.rows):
+        for row in range(args.rows):
             claim = entry(ledger, CLAIM, row)
             is_next = claim > as_float(too_dear) if is_dearer else claim == as_float(too_dear)
             if is_next and not _take(ledger, row, room, used):
-                mute(job, row, entry(ledger, NEED, row))
+                mute(args, row, entry(ledger, NEED, row))
 
 
-@compiled
-def limit_slot(job: Job, ledger: Ledger, sums: Any) -> None:
+@not_inlined
+def limit_slot(args: KernelArguments, ledger: Ledger, sums: Any) -> None:
     """Fill `sums` with the power of the rows that stay."""
     room, used = stack_array(0.0, MOST_SUMS), stack_array(0.0, MOST_SUMS)
     for index in range(ledger.antennas + 1):
         room[index], sums[index] = ledger.limits[index] / POWER_GUARD, 0.0
     for status in _PRECEDENCE:
-        _admit(job, ledger, status, room, used)
+        _admit(args, ledger, status, room, used)
         for index in range(ledger.antennas + 1):
             room[index], sums[index] = (
                 max(room[index] - used[index], 0.0),

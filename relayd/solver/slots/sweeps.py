@@ -7,7 +7,7 @@ find the antennas' prices and the level of the cap, and a last one delivers.
 import math
 from typing import Any, NamedTuple
 
-from relayd.jit.llvm import compiled, inlined
+from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import stack_array
 from relayd.solver.antennas.delivery import POWER_GUARD
 from relayd.solver.slots.ledger import (
@@ -70,7 +70,7 @@ def _weighted_usage(ledger: Ledger, prices: Prices, sums: Any) -> float:
     return max(used / room if used else 0.0, sums[0] / ledger.limits[0])
 
 
-@compiled
+@not_inlined
 def _level(
     ledger: Ledger, prices: Prices, shares: bool, weighted: bool, aim: float, sums: Any
 ) -> float:
@@ -132,7 +132,7 @@ def _judge(
     return level, excess, aim, will_do
 
 
-@compiled
+@not_inlined
 def next_sweep(
     ledger: Ledger, prices: Prices, shares: bool, guard: float, last: Sweep, progress: Progress
 ) -> tuple[Sweep, Progress]:

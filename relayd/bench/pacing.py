@@ -1,0 +1,68 @@
+"""Open-loop load: each request is due at a fixed time, whether or not the last was answered."""
+
+import gc
+import threading
+import time
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from relayd.bench.transports import Transport
+from relayd.bench.verification import Answers
+from relayd.client.latencies import Latencies
+from relayd.study.channels import Scenario
+
+# With this many periods of backlog a request is dropped, so that an overload stays bounded.
+MAX_BACKLOG = 64
+
+
+class Run(NamedTuple):
+    latencies: NDArray[np.float64]  # seconds from due to answered; NaN if dropped or failed
+    dropped: int
+    faults: dict[str, int]
+
+
+def run_paced(
+    transport: Transport,
+    scenarios: Sequence[Scenario],
+    count: int,
+    period_seconds: float,
+    timeout_seconds: float,
+) -> Run:
+    answers, latencies = Answers(scenarios), np.full(count, np.nan)
+    settled, lock, sent = threading.Semaphore(0), threading.Lock(), 0
+    finished, unreported = 0, Latencies()
+
+    def done(number: int, due: float, answer: bytes | str) -> None:
+        nonlocal finished
+        now = time.perf_counter()
+        with lock:
+            if isinstance(answer, str):
+                answers.faults[answer] += 1
+            else:
+                latencies[number] = now - due
+                unreported.add(now - due)
+                answers.add(number % len(scenarios), answer)
+            finished += 1
+        settled.release()
+
+    # A full collection in this process would be counted against the daemon.
+    gc.freeze()
+    start = time.perf_counter() + period_seconds
+    for number in range(count):
+        due = start + number * period_seconds
+        transport.wait_until(due)
+        behind = (time.perf_counter() - due) / period_seconds
+        if max(behind, sent - finished) < MAX_BACKLOG:
+            sent += 1
+            transport.send(number % len(scenarios), unreported.take(), partial(done, number, due))
+    gc.unfreeze()
+    all(settled.acquire(timeout=timeout_seconds) for _ in range(sent))
+    with lock:
+        faults = answers.check(transport)
+        if finished < sent:
+            faults["no answer within --timeout-seconds"] += sent - finished
+        return Run(latencies.copy(), count - sent, dict(faults))

@@ -1,0 +1,1 @@
+"""Readers for NumPy's, MATLAB's and HDF5's files."""

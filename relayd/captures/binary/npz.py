@@ -1,0 +1,71 @@
+"""Read NumPy's .npy files and .npz archives, without ever unpickling."""
+
+import math
+import zipfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache
+from typing import IO, Any
+
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from relayd.captures.binary.raw import PIECE_BYTES, Spool, in_file, transposed
+from relayd.captures.source import failing_as
+from relayd.captures.tree import Box, Node, Other, Stored, Struct, check_size
+
+_PICKLED = Other(
+    "holds pickled Python objects, which could run code and are never loaded; "
+    "save it as an array of numbers"
+)
+
+
+def read_npy(file: IO[bytes], size: int) -> Struct:
+    array = _array("it", file, size, lambda: file)
+    return Struct(["array"], lambda _: array)
+
+
+def read_npz(file: IO[bytes], stack: ExitStack) -> Struct:
+    with failing_as("it is damaged, or not from numpy.savez"):
+        archive = stack.enter_context(zipfile.ZipFile(file))
+    members = {item.filename.removesuffix(".npy"): item for item in archive.infolist()}
+
+    @cache
+    def field(name: str) -> Node:
+        check_size(f"{name}, unpacked,", members[name].file_size)
+        with failing_as(f"{name} is damaged"):
+            member = stack.enter_context(archive.open(members[name]))
+        size = members[name].file_size
+        return _array(name, member, size, cache(lambda: _unpack(name, member, Spool(stack))))
+
+    return Struct(members, field)
+
+
+def _unpack(name: str, member: IO[bytes], spool: Spool) -> IO[bytes]:
+    """A member can only be read from its start, and its checksum comes at its end."""
+    while True:
+        with failing_as(f"{name} is damaged"):
+            member.seek(spool.size)
+            piece = member.read(PIECE_BYTES)
+        if not piece:
+            return spool.file
+        spool.append(piece)
+
+
+def _array(name: str, head: IO[bytes], size: int, unpacked: Callable[[], IO[bytes]]) -> Node:
+    with failing_as(f"{name} is damaged"):
+        old = npy.read_magic(head) == (1, 0)
+        header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+        shape, column_major, dtype = header(head)
+    if dtype.kind not in "biufc":
+        return _PICKLED if dtype.hasobject else Other()
+    offset = head.tell()
+    if min(shape, default=0) < 0 or offset + math.prod(shape) * dtype.itemsize > size:
+        raise ValueError(f"{name} is damaged: it is too short for its shape {shape}")
+    shape = shape[::-1] if column_major else shape
+
+    def read(box: Box) -> NDArray[Any]:
+        return in_file(unpacked(), offset, dtype, shape).read(box)
+
+    stored = Stored(shape, dtype.kind == "c", read)
+    return transposed(stored) if column_major else stored

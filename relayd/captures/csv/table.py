@@ -1,0 +1,92 @@
+"""Find a CSV file's header and delimiter, and split the lines below it into cells."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+from relayd.captures.csv.columns import gain_columns, is_header
+from relayd.common.text import Text
+
+DELIMITERS = ",;\t| "
+# A spreadsheet's #N/A or #DIV/0! at the start of a line is a cell, not a comment.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?,;\t|]|#+[,;\t|])")
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+    is_comment: bool
+
+
+class Table(NamedTuple):
+    text: Text
+    delimiter: str
+    header: list[str]
+    header_line: int
+    names: tuple[str, ...]
+    gains: list[int]
+
+    def records(self) -> Iterator[Record]:
+        """Everything below the header."""
+        comment: list[str] | None = None
+
+        def uncommented() -> Iterator[str]:
+            # A comment's stray quote must not swallow the lines after it.
+            nonlocal comment
+            for line in islice(self.text.lines(), self.header_line, None):
+                comment = split(line, self.delimiter) if _COMMENT.match(line) else None
+                yield line if comment is None else ""
+
+        reader, line = _reader(uncommented(), self.delimiter), self.header_line
+        try:
+            for cells in reader:
+                yield Record(line + 1, comment or cells, comment is not None)
+                line = self.header_line + reader.line_num
+        except csv.Error as error:
+            raise ValueError(f"line {line + 1}: {error}; look for a stray quote") from None
+
+    def looks_like_a_row(self, cells: list[str]) -> bool:
+        return len(cells) >= len(self.header) and any(is_data(cells[c]) for c in self.gains)
+
+
+def make_table(
+    text: Text, delimiter: str, header: list[str], header_line: int, names: tuple[str, ...]
+) -> Table:
+    return Table(text, delimiter, header, header_line, names, gain_columns(header, names))
+
+
+def find_table(text: Text, names: tuple[str, ...]) -> Table | None:
+    """A title may name the columns too, so the header is the last such line that a row fits."""
+    candidates: list[Table] = []
+    for number, line in enumerate(text.first_lines(), 1):
+        cells = {delimiter: split(line, delimiter) for delimiter in DELIMITERS}
+        for table in reversed(candidates):
+            if table.looks_like_a_row(cells[table.delimiter]):
+                return table
+        for delimiter, header in cells.items():
+            # Split at its spaces, a title such as "Channels h1 and h2" would pass for a header.
+            if is_header(header, names) and (delimiter != " " or "_" in line):
+                while len(header) > 1 and not header[-1].strip():
+                    header.pop()
+                candidates.append(make_table(text, delimiter, header, number, names))
+                break
+    return candidates[0] if candidates else None
+
+
+def is_data(cell: str) -> bool:
+    """Whether a cell begins like a number, or is a spreadsheet's error such as #VALUE!."""
+    return bool(re.match(r"[\s(+.\u2212-]*\d|#", cell))
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """One line's cells, without its comment mark; none if its quotes do not pair up."""
+    try:
+        return next(_reader([line.strip("\n ").lstrip("#% ")], delimiter), [])
+    except csv.Error:
+        return []
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)

@@ -1,0 +1,162 @@
+"""`relayd replay`: every row of a capture, through the library or a daemon."""
+
+import argparse
+import errno
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+import relayd
+from relayd.captures.capture import open_capture
+from relayd.captures.pair import Capture
+from relayd.captures.results import Results, check_results_path
+from relayd.captures.source import OnProgress
+from relayd.cli.options.backend import Solve, chosen_solver
+from relayd.cli.options.connection import add_connection_arguments
+from relayd.cli.options.problem_flags import Problem, add_problem_flags, collect_problem, flag
+from relayd.cli.progress import progress
+from relayd.cli.replay.flags import add_capture_flags, collect_choices
+from relayd.cli.replay.outage import explain_outage
+from relayd.cli.replay.requests import FRAME_LIMITS, Requests
+from relayd.cli.replay.summary import Outcome, summarise
+from relayd.common.atomic import check_destination
+from relayd.common.extras import require
+from relayd.common.text import printable
+from relayd.model import Status
+
+# Well inside what any daemon accepts in one request.
+_CHUNK_ROWS = 8192
+_CHUNK_MATRIX_ENTRIES = 2**19
+_LARGE_BYTES = 2**25
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("capture", type=Path, metavar="FILE", help=".npz, .npy, .mat, .h5 or .csv")
+    parser.add_argument(
+        "second", type=Path, nargs="?", metavar="FILE2", help="terminal 2, if FILE is terminal 1"
+    )
+    parser.add_argument(
+        "--output", type=Path, metavar="FILE", help="write the results as .npz, .mat or .csv"
+    )
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the power as .png, .svg or .pdf"
+    )
+    add_capture_flags(parser)
+    add_problem_flags(parser)
+    add_connection_arguments(parser, default=None)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    try:
+        with ExitStack() as stack:
+            _replay(arguments, stack)
+    except MemoryError:
+        raise OSError(
+            errno.ENOMEM,
+            "there is not enough memory; split the capture, or avoid --plot and .mat files "
+            "before v7.3, which cannot be handled in pieces",
+            printable(str(arguments.capture)),
+        ) from None
+    except OSError as error:
+        if error.filename:
+            error.filename = printable(str(error.filename))
+        raise
+    return 0
+
+
+def _replay(arguments: argparse.Namespace, stack: ExitStack) -> None:
+    problem = collect_problem(arguments, {})
+    paths = [path for path in (arguments.capture, arguments.second) if path]
+    _check_destinations(arguments, paths)
+    if arguments.daemon is None and sum(path.stat().st_size for path in paths) > _LARGE_BYTES:
+        _load_solver()
+    with progress("reading") as report:
+        capture = stack.enter_context(open_capture(paths, collect_choices(arguments), report))
+    for warning in capture.warnings:
+        print(f"relayd replay: {printable(warning)}", file=sys.stderr)
+
+    slots = _slots(capture, problem, remote=arguments.daemon is not None)
+    requests = Requests(capture, problem, arguments)
+    results = Results(arguments.output, stack) if arguments.output else None
+    with chosen_solver(arguments) as solve, progress("solving") as report:
+        outcome = _solve_all(solve, requests, slots, results, report)
+        reasons = explain_outage(solve, requests, outcome, _chunk_rows(capture))
+    if np.any(outcome.status == Status.OVER_SLOT_LIMIT) and slots[0].stop != capture.n_subcarriers:
+        print(
+            f"relayd replay: the daemon's limit on a slot was applied to {slots[0].stop} rows "
+            "at a time, not to frames; pass --n-subcarriers and --max-slot-power-watts",
+            file=sys.stderr,
+        )
+    summary = summarise(capture, outcome, reasons)
+    if results:
+        with progress("writing") as report:
+            results.write(report)
+    if arguments.plot:
+        from relayd.cli.replay.plot import plot_power
+
+        title = " and ".join(path.name for path in paths)
+        plot_power(arguments.plot, outcome, capture.n_subcarriers, title)
+    print(summary)
+
+
+def _load_solver() -> None:
+    """Before a capture takes the memory: LLVM aborts without it, where NumPy only raises."""
+    terminal = relayd.Terminal([1.0], 1.0, 1.0, 0.0)
+    relayd.solve(terminal, terminal, 1.0)
+
+
+def _check_destinations(arguments: argparse.Namespace, captures: list[Path]) -> None:
+    for path in (arguments.output, arguments.plot):
+        if path and path.exists() and any(map(path.samefile, captures)):
+            raise ValueError(f"{printable(str(path))} is the capture itself; choose another name")
+    if arguments.output:
+        check_results_path(arguments.output)
+    if arguments.plot:
+        check_destination(arguments.plot, (".png", ".svg", ".pdf"))
+        require("matplotlib", "plot", "--plot")
+
+
+def _chunk_rows(capture: Capture) -> int:
+    return min(_CHUNK_ROWS, _CHUNK_MATRIX_ENTRIES // capture.shape[1] ** 2)
+
+
+def _slots(capture: Capture, problem: Problem, remote: bool) -> list[slice]:
+    """The rows of each call."""
+    rows, chunk = capture.shape[0], _chunk_rows(capture)
+    frame = rows
+    if limits := [name for name in FRAME_LIMITS if name in problem.options]:
+        if capture.n_subcarriers is None:
+            raise ValueError(
+                f"{flag(limits[0])} limits each frame, and the capture does not say how "
+                "long a frame is; pass --n-subcarriers"
+            )
+        frame = chunk = capture.n_subcarriers
+    elif remote:
+        # The daemon may have a slot limit of its own, which must see one frame at a time.
+        frame = capture.n_subcarriers or rows
+    return [
+        slice(start, min(start + chunk, first + frame))
+        for first in range(0, rows, frame)
+        for start in range(first, first + frame, chunk)
+    ]
+
+
+def _solve_all(
+    solve: Solve,
+    requests: Requests,
+    slots: list[slice],
+    results: Results | None,
+    report: OnProgress,
+) -> Outcome:
+    total = requests.capture.shape[0]
+    outcome = Outcome(np.empty(total, np.uint8), np.empty(total))
+    for rows in slots:
+        report(rows.start / total)
+        scenario, options = requests.of(rows)
+        part = solve(*scenario, **options)
+        outcome.status[rows], outcome.power_watts[rows] = part.status, part.power_watts
+        if results:
+            results.append(part)
+    return outcome

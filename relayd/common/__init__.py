@@ -1,0 +1,1 @@
+"""Helpers that the commands and the capture readers share."""

@@ -1,0 +1,138 @@
+"""The SINR that a matrix guarantees for every channel error within the bounds.
+
+With t = ‖α‖₂, and d_i and e_i the errors of terminal i's downlink and uplink, relative to each:
+
+    signal ≥ |v_iᵀα u_k| − d_i·|α u_k| − e_k·|αᵀv_i| − d_i·e_k·t
+    noise  ≤ |αᵀv_i| + d_i·t
+    echo   ≤ d_i·|α u_i| + e_i·|αᵀv_i| + d_i·e_i·t
+    SINR_i ≥ S_k·signal² / (S_i·echo² + noise² + n_i)
+
+Where one channel serves both ways, so does its error, and the echo's first two terms become
+d_i·|(α + αᵀ)u_i|. With no error, this is the SINR itself.
+"""
+
+from typing import NamedTuple
+
+from relayd.jit.llvm import inlined
+from relayd.jit.vectors import Floats, Mask, maximum
+from relayd.solver.reduced.problem import Link, Receiver
+
+
+class CsiError(NamedTuple):
+    downlink: Floats  # d_i
+    uplink: Floats  # e_i
+
+
+class Uncertainty(NamedTuple):
+    """What is not known of the channels."""
+
+    error1: CsiError
+    error2: CsiError
+    reciprocal: Floats  # 1 where one channel serves both ways, and 0 elsewhere
+    echo: float  # 0 if the terminals estimate their own echo, and 1 if not
+
+
+class Response(NamedTuple):
+    """What a matrix does for terminal i."""
+
+    gain: Floats  # v_iᵀα u_k
+    sent: Floats  # |α u_k|
+    heard: Floats  # |αᵀv_i|, as an uplink's error meets it
+    noise: Floats  # the same, as the relay's noise meets it
+    returned: Floats  # |α u_i + reciprocal·αᵀv_i|
+
+
+class Amplitudes(NamedTuple):
+    signal: Floats
+    noise: Floats
+    echo: Floats
+
+
+class BoundCoefficients(NamedTuple):
+    """The bound's coefficients for terminal i."""
+
+    receiver: Receiver
+    error: Floats  # d_i
+    partner_error: Floats  # e_k
+    echo_per_heard: Floats
+    partner_snr: Floats
+    echo_snr: Floats  # S_i, or zero if the terminal estimates its own echo
+    per_norm: Amplitudes  # the three factors of t
+
+
+@inlined
+def is_uncertain(uncertainty: Uncertainty) -> Mask:
+    (down1, up1), (down2, up2) = uncertainty.error1, uncertainty.error2
+    return down1 + up1 + down2 + up2 > 0.0
+
+
+@inlined
+def _coefficients(
+    uncertainty: Uncertainty,
+    receiver: Receiver,
+    own: CsiError,
+    other: CsiError,
+    snrs: tuple[Floats, Floats],
+    rounding_margin: Floats,
+) -> BoundCoefficients:
+    (d_i, e_i), e_k = own, other.uplink
+    per_norm = Amplitudes(
+        d_i * e_k + rounding_margin * (1.0 + d_i) * (1.0 + e_k),
+        d_i + rounding_margin * (1.0 + d_i),
+        d_i * e_i + rounding_margin * (d_i + e_i + d_i * e_i),
+    )
+    apart = (1.0 - uncertainty.reciprocal) * e_i
+    return BoundCoefficients(
+        receiver, d_i, e_k, apart, snrs[1], uncertainty.echo * snrs[0], per_norm
+    )
+
+
+@inlined
+def bound_coefficients(
+    link: Link, uncertainty: Uncertainty, rounding_margin: Floats
+) -> tuple[BoundCoefficients, BoundCoefficients]:
+    """For both terminals. The bound also covers any change of rounding_margin·t in α."""
+    geometry, first, second = link
+    return (
+        _coefficients(
+            uncertainty,
+            first,
+            uncertainty.error1,
+            uncertainty.error2,
+            (geometry.snr1, geometry.snr2),
+            rounding_margin,
+        ),
+        _coefficients(
+            uncertainty,
+            second,
+            uncertainty.error2,
+            uncertainty.error1,
+            (geometry.snr2, geometry.snr1),
+            rounding_margin,
+        ),
+    )
+
+
+@inlined
+def worst_amplitudes(
+    coefficients: BoundCoefficients, response: Response, norm: Floats
+) -> Amplitudes:
+    error, per_norm = coefficients.error, coefficients.per_norm
+    lost = error * response.sent + coefficients.partner_error * response.heard
+    echo = error * response.returned + coefficients.echo_per_heard * response.heard
+    return Amplitudes(
+        response.gain - lost - per_norm.signal * norm,
+        response.noise + per_norm.noise * norm,
+        echo + per_norm.echo * norm,
+    )
+
+
+@inlined
+def signal_power(coefficients: BoundCoefficients, worst: Amplitudes) -> Floats:
+    signal = maximum(worst.signal, 0.0)
+    return coefficients.partner_snr * signal * signal
+
+
+@inlined
+def relayed_interference(coefficients: BoundCoefficients, worst: Amplitudes) -> Floats:
+    return coefficients.echo_snr * worst.echo * worst.echo + worst.noise * worst.noise

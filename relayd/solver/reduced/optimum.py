@@ -1,0 +1,180 @@
+"""The least-power α for exactly known channels, with a proven lower bound on its power."""
+
+import math
+from typing import NamedTuple
+
+from relayd.jit.llvm import inlined, not_inlined
+from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, minimum, sqrt, where
+from relayd.solver.reduced.algebra import Matrix, Vector, apply, dot, outer, scale
+from relayd.solver.reduced.descent import Point, descend, evaluate, frame_for, origin
+from relayd.solver.reduced.dual import Minimum, dual_at, maximise_dual, minimise_first_alone
+from relayd.solver.reduced.problem import Constraint, Problem, downlinks, metric, reflect, swapped
+
+# A power within this factor of its bound (2e-6 dB) counts as proven optimal.
+_PROVEN = 1 + 5e-7
+# Rounding can leave a slack constraint just short. Scaling by up to this much repairs that.
+_NEARLY_SLACK = 1 + 1e-7
+_POLISH_ITERATIONS = 24
+
+
+class Plan(NamedTuple):
+    alpha: Matrix
+    power: Floats
+    bound: Floats
+
+
+class Candidate(NamedTuple):
+    """The optimum for terminal i alone, α = v_i·w_iᵀ, and what that does for terminal k."""
+
+    multiplier: Floats  # λ_i⁰
+    w: Vector  # (μ_i, x_i)
+    leak: Floats  # the x_k that it gives terminal k
+    shortfall: Floats  # the μ_k² that terminal k needs, over the μ_k² that it gets
+
+
+@inlined
+def _on_boundary(constraint: Constraint, least: Minimum) -> Vector:
+    """The (μ, x) with the minimum's slope that just meets the constraint."""
+    signal = sqrt(constraint.floor / (1.0 - constraint.growth * least.slope * least.slope))
+    return Vector(signal, least.slope * signal)
+
+
+@inlined
+def _serve_first_alone(problem: Problem) -> Candidate:
+    least = minimise_first_alone(problem)
+    w = _on_boundary(problem.constraint1, least)
+    signal, leak = scale(problem.geometry.down_cos, reflect(problem.geometry, w))
+    floor, growth = problem.constraint2
+    return Candidate(least.multiplier, w, leak, (floor + growth * leak * leak) / (signal * signal))
+
+
+@inlined
+def _warm_start(first: Candidate, second: Candidate) -> Vector:
+    """Follow the candidate that is nearer to serving both, and blend the other's variable."""
+    share = 1.0 / minimum(first.shortfall, second.shortfall)
+    return where(
+        first.shortfall < second.shortfall,
+        Vector(first.w.y, second.w.y + share * (first.leak - second.w.y)),
+        Vector(first.w.y + share * (second.leak - first.w.y), second.w.y),
+    )
+
+
+@inlined
+def _one_constraint_plan(problem: Problem, first: Candidate, second: Candidate) -> Plan:
+    """The better closed-form matrix. Its power is infinite unless it serves both terminals."""
+    geometry = problem.geometry
+    v1, v2 = downlinks(geometry)
+    power1 = first.multiplier * problem.constraint1.floor
+    power2 = second.multiplier * problem.constraint2.floor
+    use_first = first.shortfall < second.shortfall
+    shortfall = where(use_first, first.shortfall, second.shortfall)
+    boost = maximum(full(1.0), shortfall)
+    w = scale(boost, where(use_first, reflect(geometry, first.w), second.w))
+    power = where(use_first, power1, power2) * boost * boost
+    return Plan(
+        outer(where(use_first, v1, v2), w),
+        where(~(shortfall <= _NEARLY_SLACK), math.inf, power),
+        maximum(power1, power2),
+    )
+
+
+@inlined
+def _one_beam_plan(problem: Problem) -> tuple[Plan, Vector, Floats]:
+    """The α = v1·wᵀ that meets both targets exactly, with its (x, y) and its λ1.
+
+    As the downlinks become parallel, this becomes the optimum unless a constraint is slack.
+    """
+    geometry, (floor1, growth1), (floor2, growth2) = problem
+    c, s, leak = geometry.cos, geometry.sin, geometry.down_cos * geometry.down_cos
+    # The slope of w is a root of square·τ² + 2·half·τ + constant.
+    square = floor2 * (s * s - growth1 * c * c) + floor1 * leak * growth2
+    half = floor2 * c * s * (1.0 + growth1)
+    constant = floor2 * (c * c - growth1 * s * s) - floor1 * leak
+    w = Vector(full(1.0), -constant / (half + sqrt(half * half - square * constant)))
+    signal, x = reflect(geometry, w)
+    spare1, spare2 = signal * signal - growth1 * x * x, leak * (1.0 - growth2 * w.y * w.y)
+    size, pushed = maximum(floor1 / spare1, floor2 / spare2), apply(metric(geometry), w)
+    serves = (spare1 > 0.0) & (spare2 > 0.0) & (signal > 0.0)
+    power, root = where(serves, size * dot(w, pushed), full(math.inf)), sqrt(size)
+    # m·w = λ1·Q1·w + λ2·c'²·Q2·w, seen from the direction that Q2·w lacks.
+    blind, normal = (
+        Vector(growth2 * w.y, full(1.0)),
+        reflect(geometry, Vector(signal, -growth1 * x)),
+    )
+    plan = Plan(outer(Vector(root, full(0.0)), w), power, full(0.0))
+    return (
+        plan,
+        scale(root, Vector(x, geometry.down_cos * w.y)),
+        dot(blind, pushed) / dot(blind, normal),
+    )
+
+
+@inlined
+def _improve(problem: Problem, plan: Plan, point: Point, bound: Floats) -> Plan:
+    inverse = 1.0 / problem.geometry.down_sin
+    power = point.cost * inverse * inverse
+    # A closed-form plan is already optimal: only rounding could make a point look cheaper.
+    better = power * _NEARLY_SLACK < plan.power
+    alpha = where(better, Matrix(point.first, scale(inverse, point.rest)), plan.alpha)
+    return Plan(alpha, where(better, power, plan.power), maximum(plan.bound, bound))
+
+
+@not_inlined
+def _with_one_beam(
+    problem: Problem, plan: Plan, start: Vector, alone: Floats, wanted: Mask
+) -> tuple[Plan, Vector]:
+    beam, position, multiplier = _one_beam_plan(problem)
+    bound = maximum(plan.bound, dual_at(problem, alone, multiplier).bound)
+    plan = where(beam.power * _NEARLY_SLACK < plan.power, beam, plan)
+    frame = frame_for(problem)
+    costs = (
+        evaluate(problem, frame, position).visit.cost,
+        evaluate(problem, frame, start).visit.cost,
+    )
+    return Plan(plan.alpha, plan.power, bound), where(
+        wanted & (costs[0] < costs[1]), position, start
+    )
+
+
+@not_inlined
+def least_power(problem: Problem, iterations: int) -> Plan:
+    """Method `cg`; with no iterations, `mrr_mrt`. The work does not depend on the values."""
+    first, second = _serve_first_alone(problem), _serve_first_alone(swapped(problem))
+    plan, start = _one_constraint_plan(problem, first, second), _warm_start(first, second)
+    narrow = problem.geometry.down_sin < problem.geometry.sin
+    if any_row(narrow):
+        narrowed, start = _with_one_beam(problem, plan, start, first.multiplier, narrow)
+        plan = where(narrow, narrowed, plan)
+    if iterations > 0:
+        point, estimate = descend(problem, start, iterations)
+    else:
+        point, estimate = origin(problem), first.multiplier
+    bound = dual_at(problem, first.multiplier, estimate).bound
+    return _improve(problem, plan, point, bound)
+
+
+@not_inlined
+def _search(problem: Problem, plan: Plan) -> Plan:
+    """Maximise the dual, read (x, y) off its minimisers, and polish that point."""
+    # Where one λ is at its pole, the dual's minimisers are a poor start. Iterating longer is not.
+    longer = least_power(problem, _POLISH_ITERATIONS)
+    plan = where(longer.power < plan.power, longer, plan)
+    mirror = swapped(problem)
+    alone1, alone2 = minimise_first_alone(problem), minimise_first_alone(mirror)
+    peak = maximise_dual(problem, alone1.multiplier, plan.power)
+    mirrored_peak = dual_at(mirror, alone2.multiplier, peak.second.multiplier)
+    start = Vector(
+        _on_boundary(problem.constraint1, mirrored_peak.second).y,
+        _on_boundary(problem.constraint2, peak.second).y,
+    )
+    point, _ = descend(problem, start, _POLISH_ITERATIONS)
+    return _improve(problem, plan, point, peak.bound)
+
+
+@inlined
+def prove_optimal(problem: Problem, plan: Plan, wanted: Mask) -> Plan:
+    """Method `exact`: a bounded search on the wanted rows that are not yet proven optimal."""
+    unproven = wanted & ~(plan.power <= plan.bound * _PROVEN)
+    if any_row(unproven):
+        return where(unproven, _search(problem, plan), plan)
+    return plan
