@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 import threading
@@ -47,18 +48,22 @@ def count_iteration():
         Constraint(*numbers(2, 0.3)),
     )
     point = Vector(*numbers(0.1, 0.2))
-    frame, visit = descent.frame_for(problem), descent.Visit(point.x, point, point)
-    state = descent.State(point, point, point, point, point.x, visit)
+    axes = descent.metric_axes(problem)
+    best = descent.Iterate(point.x, point, point)
+    state = descent.State(point, point, point, point, point.x, best)
     counts.clear()
-    descent.iterate(problem, frame, state, False)
+    descent.cg_iteration(problem, axes, state, False)
     return counts
 
 
-def test_an_iteration_takes_at_most_300_multiply_accumulates():
+def test_an_iteration_has_the_operations_that_the_docs_state():
     # Every operation counts as a whole one, even an addition that fuses with its multiplication.
     counts = count_iteration()
-    assert counts["multiply"] > 50
-    assert counts.total() <= 300
+    page = " ".join((ROOT / "docs/algorithm.md").read_text().split())
+    stated = re.search(r"(\d+) multiplications,? and (\d+) operations", page)
+    assert stated, "docs/algorithm.md no longer states the counts in these words"
+    assert (counts["multiply"], counts.total()) == (int(stated[1]), int(stated[2]))
+    assert counts.total() <= 300  # the paper's figure
 
 
 def run_python(code, **environment):

@@ -7,11 +7,15 @@ from relayd.jit.vectors import Floats, full, sqrt
 
 
 class Vector(NamedTuple):
+    """A real 2-vector."""
+
     x: Floats
     y: Floats
 
 
 class Symmetric(NamedTuple):
+    """A real symmetric 2x2 matrix, by its three distinct entries."""
+
     xx: Floats
     xy: Floats
     yy: Floats
@@ -67,6 +71,7 @@ def inverted(m: Symmetric) -> Symmetric:
 
 @inlined
 def solve_for(m: Symmetric, v: Vector) -> Vector:
+    """m⁻¹v."""
     inverse = 1.0 / (m.xx * m.yy - m.xy * m.xy)
     return scale(inverse, Vector(m.yy * v.x - m.xy * v.y, m.xx * v.y - m.xy * v.x))
 
@@ -98,6 +103,7 @@ def add_outer(base: Matrix, left: Vector, right: Vector) -> Matrix:
 
 @inlined
 def inner(a: Matrix, b: Matrix) -> Floats:
+    """The Frobenius inner product ⟨a, b⟩."""
     return dot(a.top, b.top) + dot(a.bottom, b.bottom)
 
 
@@ -112,7 +118,12 @@ def add_scaled_matrix(base: Matrix, factor: Floats, a: Matrix) -> Matrix:
 
 
 @inlined
-def mix(weights: Vector, a: Matrix, b: Matrix) -> Matrix:
+def times_symmetric(a: Matrix, m: Symmetric) -> Matrix:
+    return Matrix(apply(m, a.top), apply(m, a.bottom))
+
+
+@inlined
+def weighted_sum(weights: Vector, a: Matrix, b: Matrix) -> Matrix:
     return add_scaled_matrix(scale_matrix(weights.x, a), weights.y, b)
 
 
@@ -143,6 +154,7 @@ def conjugate(z: Complex) -> Complex:
 
 @inlined
 def stretch(factor: Floats, z: Complex) -> Complex:
+    """z times a real factor."""
     return Complex(factor * z.re, factor * z.im)
 
 

@@ -1,12 +1,13 @@
-"""The guarantee as two constraints on the shape of α, with their slopes.
+"""The guarantee as two constraints on the direction of α, with their gradients.
 
-Size follows from shape in closed form. The shapes that reach `factor` times both targets with a
-power of 1/`price` form a convex cone:
+Given α's direction, its scale has a closed form. The directions that achieve `sinr_ratio` times
+both targets when scaled to a power of 1/`inverse_power` form a convex cone:
 
-    √factor·total_i + lost_i ≤ gain_i        total_i² = relayed_i + own_i·price·power
+    √sinr_ratio·interference_i + signal_loss_i ≤ gain_i
+    interference_i² = relayed_i + terminal_noise_i·inverse_power
 
-where `relayed` and `own` are the two kinds of noise, times γ_i/S_k. Least power is the highest
-price at factor 1, and best effort is the highest factor at a given price.
+There are two objectives. Least power is the highest `inverse_power` at a `sinr_ratio` of 1. Best
+effort, or `max_min`, is the highest `sinr_ratio` at a given `inverse_power`.
 """
 
 from typing import NamedTuple
@@ -15,18 +16,17 @@ from relayd.jit.llvm import inlined
 from relayd.jit.vectors import Floats, full, maximum, minimum, sqrt, where
 from relayd.solver.reduced.algebra import (
     Matrix,
-    Symmetric,
     Vector,
     add_outer,
     add_scaled,
     add_scaled_matrix,
-    apply,
     dot,
-    mix,
     outer,
     scale,
     scale_matrix,
     times,
+    times_symmetric,
+    weighted_sum,
 )
 from relayd.solver.reduced.guarantee import (
     Amplitudes,
@@ -35,165 +35,217 @@ from relayd.solver.reduced.guarantee import (
     relayed_interference,
     worst_amplitudes,
 )
-from relayd.solver.reduced.lengths import (
-    Lengths,
-    Own,
-    View,
-    norm_gradient,
+from relayd.solver.reduced.norms import (
+    Norms,
+    SteeringVectors,
+    TerminalNorms,
     returned_gradient,
+    spectral_norm_gradient,
 )
 from relayd.solver.reduced.problem import Geometry, metric, power_of
 
-TOLERANCE = 7e-4  # 0.003 dB
-# A row that needs this many times the power of its first shape has no guarantee.
-DEAREST = 1e8
+# A search ends once no direction can beat its best by this fraction, which is 0.003 dB.
+TOLERANCE = 7e-4
+# Norms are smoothed by this fraction of the smaller gain, so that a zero one has a gradient.
 _SMOOTHING = 1e-9
+# Newton's step divides by a sensitivity, which would be zero at an SINR of zero.
+_LEAST_AMPLITUDE_RATIO = 1e-30
 
 
 class Cone(NamedTuple):
     """Terminal i's constraint."""
 
-    directions: View
+    steering: SteeringVectors
     coefficients: BoundCoefficients
-    weight: Floats  # γ_i/S_k
+    relative_target: Floats  # γ_i/S_k
 
 
-class Side(NamedTuple):
-    """That constraint at one shape."""
+class ConeTerms(NamedTuple):
+    """The terms of terminal i's constraint at one α."""
 
-    gain: Floats
-    worst: Amplitudes
-    relayed: Floats
-    own: Floats  # times the power
-
-
-class Level(NamedTuple):
-    price: Floats
-    root: Floats  # √factor
-    # While no shape has a guarantee, `lost` shrinks as the root does, so that one always exists.
-    trust: Floats
+    gain: Floats  # v_iᵀα u_k, an amplitude gain
+    worst: Amplitudes  # under the worst channel errors
+    relayed: Floats  # the power of the relay's noise and of the echo, times γ_i/S_k
+    terminal_noise: Floats  # n_i times α's power, times γ_i/S_k
 
 
-class Tangent(NamedTuple):
-    side: Side
-    inverse_total: Floats
-    noise: Matrix  # these five are gradients
-    echo: Matrix
-    total: Matrix
-    unpriced: Matrix  # the excess's, less the part that is due to the power
-    slope: Matrix
-    excess: Floats  # of the constraint's left side over its right
-    effect: Floats  # of the level on the excess
+class OperatingPoint(NamedTuple):
+    """The power and the SINR that the constraints ask for."""
+
+    inverse_power: Floats  # in units of 1/σ_R²
+    amplitude_ratio: Floats  # √sinr_ratio
+    # The fraction of the signal's loss that counts, normally 1. While no direction has a
+    # guarantee it shrinks with `amplitude_ratio`, so that the constraints can always be met.
+    loss_fraction: Floats
 
 
-class Shape(NamedTuple):
-    """α, as both constraints see it."""
+class Linearisation(NamedTuple):
+    """Terminal i's constraint to first order in α, at one operating point."""
 
-    lengths: Lengths
-    first: Side
-    second: Side
-    inverse_power: Floats
-    norm_gradient: Matrix
-    power_gradient: Matrix  # halved, and over the power
-
-
-@inlined
-def gain_of(view: View, alpha: Matrix) -> Floats:
-    return dot(view.downlink, times(alpha, view.partner))
+    terms: ConeTerms
+    inverse_interference: Floats  # 1/interference_i
+    noise_gradient: Matrix  # of the worst noise amplitude
+    echo_gradient: Matrix  # of the worst echo amplitude
+    interference_gradient: Matrix  # of interference_i
+    fixed_power_gradient: Matrix  # of the violation, less the part that is due to α's power
+    gradient: Matrix  # of the violation
+    violation: Floats  # the constraint's left side less its right, an amplitude gain
+    sensitivity: Floats  # how fast the violation grows as the operating point asks for more
 
 
-@inlined
-def _side(cone: Cone, own: Own, alpha: Matrix, norm: Floats, power: Floats) -> Side:
-    gain, heard = gain_of(cone.directions, alpha), own.heard.size
-    response = Response(gain, own.sent.size, heard, heard, own.returned.size)
-    worst = worst_amplitudes(cone.coefficients, response, norm)
-    relayed = cone.weight * relayed_interference(cone.coefficients, worst)
-    return Side(gain, worst, relayed, cone.weight * cone.coefficients.receiver.noise * power)
+class ConeEvaluation(NamedTuple):
+    """Both constraints at one α."""
+
+    norms: Norms
+    terms1: ConeTerms
+    terms2: ConeTerms
+    inverse_alpha_power: Floats  # 1 over α's own power, before it is scaled
+    spectral_norm_gradient: Matrix  # of ‖α‖₂
+    log_power_gradient: Matrix  # of half the logarithm of α's power
 
 
 @inlined
-def _reach(side: Side, price: Floats, spend: bool) -> Floats:
-    """The highest factor, or else price, at which this shape serves this terminal."""
-    signal = side.worst.signal * abs(side.worst.signal)
-    if spend:
-        return signal / (side.relayed + side.own * price)
-    return (signal - side.relayed) / side.own
+def gain_of(steering: SteeringVectors, alpha: Matrix) -> Floats:
+    return dot(steering.downlink, times(alpha, steering.partner_uplink))
 
 
 @inlined
-def totals_at(first: Side, second: Side, price: Floats) -> Vector:
+def _terms(
+    cone: Cone, norms: TerminalNorms, alpha: Matrix, spectral_norm: Floats, power: Floats
+) -> ConeTerms:
+    gain = gain_of(cone.steering, alpha)
+    response = Response(
+        gain=gain,
+        sent=norms.sent.value,
+        heard=norms.heard.value,
+        noise=norms.heard.value,
+        returned=norms.returned.value,
+    )
+    worst = worst_amplitudes(cone.coefficients, response, spectral_norm)
+    return ConeTerms(
+        gain=gain,
+        worst=worst,
+        relayed=cone.relative_target * relayed_interference(cone.coefficients, worst),
+        terminal_noise=cone.relative_target * cone.coefficients.receiver.noise * power,
+    )
+
+
+@inlined
+def _terminal_objective(terms: ConeTerms, inverse_power: Floats, max_min: bool) -> Floats:
+    """The highest `sinr_ratio`, or else `inverse_power`, at which α serves this terminal."""
+    signal = terms.worst.signal * abs(terms.worst.signal)
+    if max_min:
+        return signal / (terms.relayed + terms.terminal_noise * inverse_power)
+    return (signal - terms.relayed) / terms.terminal_noise
+
+
+@inlined
+def interference_at(terms1: ConeTerms, terms2: ConeTerms, inverse_power: Floats) -> Vector:
+    """(interference_1, interference_2)."""
     return Vector(
-        sqrt(first.relayed + first.own * price), sqrt(second.relayed + second.own * price)
+        sqrt(terms1.relayed + terms1.terminal_noise * inverse_power),
+        sqrt(terms2.relayed + terms2.terminal_noise * inverse_power),
     )
 
 
 @inlined
-def _tangent(
-    cone: Cone, own: Own, side: Side, total: Floats, shape: Shape, level: Level, spend: bool
-) -> Tangent:
-    (view, coefficients, weight), (price, root, trust) = cone, level
-    per_norm, inverse, norm = coefficients.per_norm, 1.0 / total, shape.norm_gradient
-    heard = outer(view.downlink, own.heard.unit)
-    noise = add_scaled_matrix(heard, per_norm.noise, norm)
-    echo = returned_gradient(view, scale(coefficients.error, own.returned.unit))
+def _linearise(
+    cone: Cone,
+    norms: TerminalNorms,
+    terms: ConeTerms,
+    interference: Floats,
+    evaluation: ConeEvaluation,
+    point: OperatingPoint,
+    max_min: bool,
+) -> Linearisation:
+    steering, coefficients, relative_target = cone
+    inverse_power, amplitude_ratio, loss_fraction = point
+    per_norm = coefficients.per_norm
+    inverse = 1.0 / interference
+
+    # Every matrix here is the gradient in α of what it is named after. First, the interference.
+    spectral_norm = evaluation.spectral_norm_gradient
+    heard = outer(steering.downlink, norms.heard.gradient)
+    noise = add_scaled_matrix(heard, per_norm.noise, spectral_norm)
+    echo = returned_gradient(steering, scale(coefficients.error, norms.returned.gradient))
     echo = add_scaled_matrix(echo, coefficients.echo_per_heard, heard)
-    echo = add_scaled_matrix(echo, per_norm.echo, norm)
-    per_echo = weight * inverse * coefficients.echo_snr * side.worst.echo
-    relayed = mix(Vector(weight * inverse * side.worst.noise, per_echo), noise, echo)
+    echo = add_scaled_matrix(echo, per_norm.echo, spectral_norm)
+    per_noise = relative_target * inverse * terms.worst.noise
+    per_echo = relative_target * inverse * coefficients.echo_snr * terms.worst.echo
+    relayed = weighted_sum(Vector(per_noise, per_echo), noise, echo)
 
-    left = add_scaled(scale(trust * coefficients.error, own.sent.unit), full(-1.0), view.downlink)
-    unpriced = add_outer(scale_matrix(root, relayed), left, view.partner)
-    unpriced = add_scaled_matrix(unpriced, trust * coefficients.partner_error, heard)
-    unpriced = add_scaled_matrix(unpriced, trust * per_norm.signal, norm)
-    lost, priced = side.gain - side.worst.signal, side.own * price * inverse
-    return Tangent(
-        side,
-        inverse,
-        noise,
-        echo,
-        add_scaled_matrix(relayed, priced, shape.power_gradient),
-        unpriced,
-        add_scaled_matrix(unpriced, root * priced, shape.power_gradient),
-        root * total + trust * lost - side.gain,
-        total * maximum(root, 1e-30) if spend else where(root < 1.0, total + lost, priced),
+    # Then the signal's loss less the gain. `sent` and the gain share the right factor u_k.
+    left_factor = scale(loss_fraction * coefficients.error, norms.sent.gradient)
+    left_factor = add_scaled(left_factor, full(-1.0), steering.downlink)
+    fixed_power = scale_matrix(amplitude_ratio, relayed)
+    fixed_power = add_outer(fixed_power, left_factor, steering.partner_uplink)
+    fixed_power = add_scaled_matrix(fixed_power, loss_fraction * coefficients.partner_error, heard)
+    fixed_power = add_scaled_matrix(fixed_power, loss_fraction * per_norm.signal, spectral_norm)
+
+    log_power = evaluation.log_power_gradient
+    per_log_power = terms.terminal_noise * inverse_power * inverse
+    signal_loss = terms.gain - terms.worst.signal
+    if max_min:
+        sensitivity = interference * maximum(amplitude_ratio, _LEAST_AMPLITUDE_RATIO)
+    else:
+        sensitivity = where(amplitude_ratio < 1.0, interference + signal_loss, per_log_power)
+    return Linearisation(
+        terms=terms,
+        inverse_interference=inverse,
+        noise_gradient=noise,
+        echo_gradient=echo,
+        interference_gradient=add_scaled_matrix(relayed, per_log_power, log_power),
+        fixed_power_gradient=fixed_power,
+        gradient=add_scaled_matrix(fixed_power, amplitude_ratio * per_log_power, log_power),
+        violation=amplitude_ratio * interference + loss_fraction * signal_loss - terms.gain,
+        sensitivity=sensitivity,
     )
-
-
-@inlined
-def weighted(a: Matrix, m: Symmetric) -> Matrix:
-    return Matrix(apply(m, a.top), apply(m, a.bottom))
 
 
 @inlined
 def smoothing_for(cones: tuple[Cone, Cone], alpha: Matrix) -> Floats:
-    gain1, gain2 = gain_of(cones[0].directions, alpha), gain_of(cones[1].directions, alpha)
+    """What to add to the square of every norm, for matrices of about α's size."""
+    gain1 = gain_of(cones[0].steering, alpha)
+    gain2 = gain_of(cones[1].steering, alpha)
     return _SMOOTHING * _SMOOTHING * minimum(gain1 * gain1, gain2 * gain2)
 
 
 @inlined
-def rate(geometry: Geometry, cones: tuple[Cone, Cone], alpha: Matrix, lengths: Lengths) -> Shape:
-    norm, power = lengths.rotation.size + lengths.reflection.size, power_of(geometry, alpha)
-    per_power = 1.0 / power
-    return Shape(
-        lengths,
-        _side(cones[0], lengths.first, alpha, norm, power),
-        _side(cones[1], lengths.second, alpha, norm, power),
-        per_power,
-        norm_gradient(lengths),
-        scale_matrix(per_power, weighted(alpha, metric(geometry))),
+def evaluate_cones(
+    geometry: Geometry, cones: tuple[Cone, Cone], alpha: Matrix, norms: Norms
+) -> ConeEvaluation:
+    spectral_norm = norms.rotation.value + norms.reflection.value
+    power = power_of(geometry, alpha)
+    inverse = 1.0 / power
+    return ConeEvaluation(
+        norms=norms,
+        terms1=_terms(cones[0], norms.terminal1, alpha, spectral_norm, power),
+        terms2=_terms(cones[1], norms.terminal2, alpha, spectral_norm, power),
+        inverse_alpha_power=inverse,
+        spectral_norm_gradient=spectral_norm_gradient(norms),
+        log_power_gradient=scale_matrix(inverse, times_symmetric(alpha, metric(geometry))),
     )
 
 
 @inlined
-def reach_of(shape: Shape, price: Floats, spend: bool) -> Floats:
-    return minimum(_reach(shape.first, price, spend), _reach(shape.second, price, spend))
+def objective_of(evaluation: ConeEvaluation, inverse_power: Floats, max_min: bool) -> Floats:
+    """The highest `sinr_ratio` if `max_min`, or else `inverse_power`, at which α serves both."""
+    return minimum(
+        _terminal_objective(evaluation.terms1, inverse_power, max_min),
+        _terminal_objective(evaluation.terms2, inverse_power, max_min),
+    )
 
 
 @inlined
-def tangents_at(
-    cones: tuple[Cone, Cone], shape: Shape, totals: Vector, level: Level, spend: bool
-) -> tuple[Tangent, Tangent]:
+def linearise_cones(
+    cones: tuple[Cone, Cone],
+    evaluation: ConeEvaluation,
+    interference: Vector,
+    point: OperatingPoint,
+    max_min: bool,
+) -> tuple[Linearisation, Linearisation]:
+    norms1, norms2 = evaluation.norms.terminal1, evaluation.norms.terminal2
     return (
-        _tangent(cones[0], shape.lengths.first, shape.first, totals.x, shape, level, spend),
-        _tangent(cones[1], shape.lengths.second, shape.second, totals.y, shape, level, spend),
+        _linearise(cones[0], norms1, evaluation.terms1, interference.x, evaluation, point, max_min),
+        _linearise(cones[1], norms2, evaluation.terms2, interference.y, evaluation, point, max_min),
     )

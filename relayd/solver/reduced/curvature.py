@@ -14,28 +14,31 @@ from relayd.solver.reduced.algebra import (
     apply,
     dot,
     inverted,
-    mix,
     scale_matrix,
     times,
     transpose_times,
+    weighted_sum,
 )
 
-# A form that is flat in some direction must still have an inverse.
+# A form that is flat in some direction must still have an inverse, so its diagonal is scaled by
+# this: well above rounding, and far too little to change a step.
 _RIDGE = 1 + 1e-12
 
 
 class Form(NamedTuple):
-    """topᵀ·upper·top + 2·topᵀ·mixed·bottom + bottomᵀ·lower·bottom, for α's two rows."""
+    """A symmetric 4x4 matrix in 2x2 blocks, which act on α's top and bottom rows."""
 
-    upper: Symmetric
-    mixed: Matrix
-    lower: Symmetric
+    top_top: Symmetric  # P, in topᵀ·P·top + 2·topᵀ·B·bottom + bottomᵀ·Q·bottom
+    top_bottom: Matrix  # B
+    bottom_bottom: Symmetric  # Q
 
 
 class Factors(NamedTuple):
-    inverse_upper: Symmetric
-    coupling: Matrix  # mixedᵀ·inverse_upper
-    inverse_rest: Symmetric
+    """The block LDLᵀ factorisation of a form."""
+
+    inverse_top: Symmetric  # P⁻¹
+    coupling: Matrix  # BᵀP⁻¹
+    inverse_schur: Symmetric  # (Q − BᵀP⁻¹B)⁻¹
 
 
 @inlined
@@ -47,9 +50,9 @@ def _plus_product(total: Symmetric, a: Vector, b: Vector) -> Symmetric:
 def _plus_outer(form: Form, a: Matrix, b: Matrix) -> Form:
     """Add ⟨a, α⟩·⟨b, α⟩. What is added this way must be symmetric in sum."""
     return Form(
-        _plus_product(form.upper, a.top, b.top),
-        add_outer(form.mixed, a.top, b.bottom),
-        _plus_product(form.lower, a.bottom, b.bottom),
+        _plus_product(form.top_top, a.top, b.top),
+        add_outer(form.top_bottom, a.top, b.bottom),
+        _plus_product(form.bottom_bottom, a.bottom, b.bottom),
     )
 
 
@@ -60,37 +63,35 @@ def plus_square(form: Form, weight: Floats, a: Matrix) -> Form:
 
 
 @inlined
-def plus_pair(form: Form, bend: Symmetric, a: Matrix, b: Matrix) -> Form:
-    """Add `bend` as a form in (⟨a, α⟩, ⟨b, α⟩)."""
-    form = _plus_outer(form, mix(Vector(bend.xx, bend.xy), a, b), a)
-    return _plus_outer(form, mix(Vector(bend.xy, bend.yy), a, b), b)
+def plus_pair(form: Form, weights: Symmetric, a: Matrix, b: Matrix) -> Form:
+    """Add `weights` as a form in (⟨a, α⟩, ⟨b, α⟩)."""
+    form = _plus_outer(form, weighted_sum(Vector(weights.xx, weights.xy), a, b), a)
+    return _plus_outer(form, weighted_sum(Vector(weights.xy, weights.yy), a, b), b)
 
 
 @inlined
 def plus_kronecker(form: Form, rows: Symmetric, columns: Symmetric) -> Form:
     """Add the trace of rows·α·columns·αᵀ."""
-    whole = Matrix(Vector(columns.xx, columns.xy), Vector(columns.xy, columns.yy))
+    columns_matrix = Matrix(Vector(columns.xx, columns.xy), Vector(columns.xy, columns.yy))
     return Form(
-        add_symmetric(form.upper, rows.xx, columns),
-        add_scaled_matrix(form.mixed, rows.xy, whole),
-        add_symmetric(form.lower, rows.yy, columns),
+        add_symmetric(form.top_top, rows.xx, columns),
+        add_scaled_matrix(form.top_bottom, rows.xy, columns_matrix),
+        add_symmetric(form.bottom_bottom, rows.yy, columns),
     )
 
 
 @inlined
 def of_rotation_and_reflection(rotation: Symmetric, reflection: Symmetric) -> Form:
     """The sum of a form in twice α's rotation and one in twice its reflection."""
-    xx, xy, yy = (
-        rotation.xx + reflection.xx,
-        rotation.xy + reflection.xy,
-        rotation.yy + reflection.yy,
-    )
-    across = reflection.xy - rotation.xy
+    xx = rotation.xx + reflection.xx
+    xy = rotation.xy + reflection.xy
+    yy = rotation.yy + reflection.yy
+    off_diagonal = reflection.xy - rotation.xy
     return Form(
         Symmetric(xx, xy, yy),
         Matrix(
-            Vector(across, rotation.xx - reflection.xx),
-            Vector(reflection.yy - rotation.yy, -across),
+            Vector(off_diagonal, rotation.xx - reflection.xx),
+            Vector(reflection.yy - rotation.yy, -off_diagonal),
         ),
         Symmetric(yy, -xy, xx),
     )
@@ -98,22 +99,24 @@ def of_rotation_and_reflection(rotation: Symmetric, reflection: Symmetric) -> Fo
 
 @inlined
 def factorise(form: Form) -> Factors:
-    upper, (top, bottom), lower = form
-    inverse = inverted(Symmetric(upper.xx * _RIDGE, upper.xy, upper.yy * _RIDGE))
-    left, right = Vector(top.x, bottom.x), Vector(top.y, bottom.y)
-    coupling = Matrix(apply(inverse, left), apply(inverse, right))
-    rest = Symmetric(
-        lower.xx * _RIDGE - dot(coupling.top, left),
-        lower.xy - dot(coupling.top, right),
-        lower.yy * _RIDGE - dot(coupling.bottom, right),
+    p, b, q = form
+    inverse_top = inverted(Symmetric(p.xx * _RIDGE, p.xy, p.yy * _RIDGE))
+    column1 = Vector(b.top.x, b.bottom.x)
+    column2 = Vector(b.top.y, b.bottom.y)
+    coupling = Matrix(apply(inverse_top, column1), apply(inverse_top, column2))
+    schur = Symmetric(
+        q.xx * _RIDGE - dot(coupling.top, column1),
+        q.xy - dot(coupling.top, column2),
+        q.yy * _RIDGE - dot(coupling.bottom, column2),
     )
-    return Factors(inverse, coupling, inverted(rest))
+    return Factors(inverse_top, coupling, inverted(schur))
 
 
 @inlined
-def divide(factors: Factors, a: Matrix) -> Matrix:
+def solve_factorised(factors: Factors, a: Matrix) -> Matrix:
     """The form's inverse, applied to `a`."""
-    taken = times(factors.coupling, a.top)
-    bottom = apply(factors.inverse_rest, Vector(a.bottom.x - taken.x, a.bottom.y - taken.y))
-    top, taken = apply(factors.inverse_upper, a.top), transpose_times(factors.coupling, bottom)
-    return Matrix(Vector(top.x - taken.x, top.y - taken.y), bottom)
+    forward = times(factors.coupling, a.top)
+    bottom = apply(factors.inverse_schur, Vector(a.bottom.x - forward.x, a.bottom.y - forward.y))
+    top = apply(factors.inverse_top, a.top)
+    backward = transpose_times(factors.coupling, bottom)
+    return Matrix(Vector(top.x - backward.x, top.y - backward.y), bottom)

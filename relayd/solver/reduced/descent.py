@@ -21,112 +21,136 @@ from relayd.solver.reduced.algebra import (
 )
 from relayd.solver.reduced.problem import Problem, metric, metric_determinant, reflect
 
-# The conjugate direction must promise this share of what a restart would gain.
+# The conjugate direction must promise this fraction of what a restart would gain. A restart is
+# nearly a Newton step, so anything that promises less is not worth taking.
 _KEEP_CONJUGATE = 0.999
 
 
 class Point(NamedTuple):
-    cost: Floats
-    first: Vector  # w1, which is α's first row
-    rest: Vector  # w2 − c'·w1, which is s' times its second row
+    """The α that an (x, y) stands for."""
+
+    cost: Floats  # s'²·power
+    w1: Vector  # α's top row
+    residual: Vector  # w2 − c'·w1, which is s' times its bottom row
 
 
-class Frame(NamedTuple):
+class MetricAxes(NamedTuple):
     """Axes in which |v|²_m is m11 times the plain squared length, and u1 is still (1, 0)."""
 
-    u1_normal: Vector
+    u1_normal: Vector  # u1⊥
     u2: Vector
-    u2_normal: Vector
+    u2_normal: Vector  # u2⊥
 
 
-class Visit(NamedTuple):
-    cost: Floats  # over m11
+class Iterate(NamedTuple):
+    cost: Floats  # s'²·power / m11
     position: Vector  # (x, y)
     signal: Vector  # (μ1, μ2)
 
 
 class Evaluation(NamedTuple):
-    visit: Visit
-    squared_signal: Vector
-    force1: Vector  # half the cost's gradient in w1
-    force2: Vector  # and in w2
+    """An iterate, with what its derivatives are made from."""
+
+    iterate: Iterate
+    squared_signal: Vector  # (μ1², μ2²)
+    w1_gradient: Vector  # half the cost's gradient in w1
+    w2_gradient: Vector  # and in w2
 
 
 class State(NamedTuple):
-    position: Vector
-    tension: Vector  # half the cost's slope in (μ1, μ2), as the last step predicts it
-    gradient: Vector
-    direction: Vector
+    """What one iteration hands to the next."""
+
+    position: Vector  # the (x, y) to evaluate next
+    signal_gradient: Vector  # half the cost's gradient in (μ1, μ2), as predicted for there
+    gradient: Vector  # half the cost's gradient in (x, y), before the step
+    direction: Vector  # the step's search direction
     decrement: Floats  # gradientᵀ H⁻¹ gradient
-    best: Visit
+    best: Iterate  # the cheapest so far
 
 
 @inlined
 def _point(problem: Problem, position: Vector, signal: Vector) -> Point:
     geometry = problem.geometry
-    c, s, m = geometry.down_cos, geometry.down_sin, metric(geometry)
-    first = reflect(geometry, Vector(signal.x, position.x))
-    rest = add_scaled(Vector(signal.y, position.y), -c, first)
-    return Point(s * s * dot(first, apply(m, first)) + dot(rest, apply(m, rest)), first, rest)
+    c, s = geometry.down_cos, geometry.down_sin
+    m = metric(geometry)
+    w1 = reflect(geometry, Vector(signal.x, position.x))
+    residual = add_scaled(Vector(signal.y, position.y), -c, w1)
+    cost = s * s * dot(w1, apply(m, w1)) + dot(residual, apply(m, residual))
+    return Point(cost, w1, residual)
 
 
 @inlined
 def origin(problem: Problem) -> Point:
+    """x = y = 0, which the paper calls MRR-MRT."""
     signal = Vector(sqrt(problem.constraint1.floor), sqrt(problem.constraint2.floor))
     return _point(problem, Vector(full(0.0), full(0.0)), signal)
 
 
 @inlined
-def frame_for(problem: Problem) -> Frame:
+def metric_axes(problem: Problem) -> MetricAxes:
     """From the Cholesky factor of m."""
     geometry = problem.geometry
-    c, s, m = geometry.cos, geometry.sin, metric(geometry)
+    c, s = geometry.cos, geometry.sin
+    m = metric(geometry)
     normal = scale(1.0 / m.xx, Vector(m.xy, sqrt(metric_determinant(geometry))))
     u2 = Vector(c + s * normal.x, s * normal.y)
-    return Frame(normal, u2, Vector(s - c * normal.x, -c * normal.y))
+    return MetricAxes(normal, u2, Vector(s - c * normal.x, -c * normal.y))
 
 
 @inlined
-def evaluate(problem: Problem, frame: Frame, position: Vector) -> Evaluation:
-    geometry, (floor1, growth1), (floor2, growth2) = problem
-    c, s, (x, y) = geometry.down_cos, geometry.down_sin, position
-    squared = Vector(floor1 + growth1 * x * x, floor2 + growth2 * y * y)
-    signal = Vector(sqrt(squared.x), sqrt(squared.y))
-    w1 = add_scaled(scale(x, frame.u2_normal), signal.x, frame.u2)
-    w2 = Vector(signal.y + y * frame.u1_normal.x, y * frame.u1_normal.y)
-    own, force2 = scale(s * s, w1), add_scaled(w2, -c, w1)
-    visit = Visit(dot(w1, own) + dot(force2, force2), position, signal)
-    return Evaluation(visit, squared, add_scaled(own, -c, force2), force2)
+def evaluate(problem: Problem, axes: MetricAxes, position: Vector) -> Evaluation:
+    floor1, growth1 = problem.constraint1
+    floor2, growth2 = problem.constraint2
+    c, s = problem.geometry.down_cos, problem.geometry.down_sin
+    x, y = position
+    squared_signal = Vector(floor1 + growth1 * x * x, floor2 + growth2 * y * y)
+    signal = Vector(sqrt(squared_signal.x), sqrt(squared_signal.y))
+    w1 = add_scaled(scale(x, axes.u2_normal), signal.x, axes.u2)
+    w2 = Vector(signal.y + y * axes.u1_normal.x, y * axes.u1_normal.y)
+    weighted_w1 = scale(s * s, w1)
+    residual = add_scaled(w2, -c, w1)
+    cost = dot(w1, weighted_w1) + dot(residual, residual)
+    return Evaluation(
+        iterate=Iterate(cost, position, signal),
+        squared_signal=squared_signal,
+        w1_gradient=add_scaled(weighted_w1, -c, residual),
+        w2_gradient=residual,
+    )
 
 
 @inlined
-def _cheaper(incumbent: Visit, challenger: Visit) -> Visit:
-    return where(challenger.cost < incumbent.cost, challenger, incumbent)
+def _cheaper(best: Iterate, candidate: Iterate) -> Iterate:
+    return where(candidate.cost < best.cost, candidate, best)
 
 
 @inlined
-def iterate(problem: Problem, frame: Frame, state: State, is_first: bool) -> State:
-    geometry, (floor1, growth1), (floor2, growth2) = problem
-    here, squared, force1, force2 = evaluate(problem, frame, state.position)
-    c, (x, y), (signal1, signal2) = geometry.down_cos, here.position, here.signal
+def cg_iteration(problem: Problem, axes: MetricAxes, state: State, is_first: bool) -> State:
+    floor1, growth1 = problem.constraint1
+    floor2, growth2 = problem.constraint2
+    c = problem.geometry.down_cos
+    current, squared_signal, w1_gradient, w2_gradient = evaluate(problem, axes, state.position)
+    x, y = current.position
 
-    # How w1 and w2 move with x and y: μ' = b·x/μ. Dividing by μ² need not wait for the root.
-    per1, per2 = 1.0 / squared.x, 1.0 / squared.y
-    rate1, rate2 = growth1 * per1 * signal1, growth2 * per2 * signal2
-    tangent1 = add_scaled(frame.u2_normal, rate1 * x, frame.u2)
-    tangent2 = Vector(frame.u1_normal.x + rate2 * y, frame.u1_normal.y)
-    gradient = Vector(dot(force1, tangent1), dot(force2, tangent2))
+    # How w1 and w2 move with x and y: μ' = x·b/μ. Dividing by μ² need not wait for the root.
+    inverse_square1 = 1.0 / squared_signal.x
+    inverse_square2 = 1.0 / squared_signal.y
+    b_over_mu1 = growth1 * inverse_square1 * current.signal.x
+    b_over_mu2 = growth2 * inverse_square2 * current.signal.y
+    tangent1 = add_scaled(axes.u2_normal, b_over_mu1 * x, axes.u2)
+    tangent2 = Vector(axes.u1_normal.x + b_over_mu2 * y, axes.u1_normal.y)
+    gradient = Vector(dot(w1_gradient, tangent1), dot(w2_gradient, tangent2))
 
-    # The preconditioner is the Hessian, whose curvature terms are tension·μ''. A step along a
-    # curved valley spoils the measured tension, so the predicted one is used: this is what
+    # The preconditioner is the Hessian, whose curvature terms are ∂cost/∂μ·μ''. A step along a
+    # curved valley spoils the measured ∂cost/∂μ, so the predicted one is used: this is what
     # makes a line search unnecessary. Dropping negative terms keeps it positive definite.
-    tension = Vector(dot(force1, frame.u2), force2.x)
-    trusted = tension if is_first else state.tension
-    bend1, bend2 = (floor1 * per1) * rate1, (floor2 * per2) * rate2
+    measured = Vector(dot(w1_gradient, axes.u2), w2_gradient.x)
+    predicted = measured if is_first else state.signal_gradient
+    curvature1 = (floor1 * inverse_square1) * b_over_mu1  # μ'' = a·b/μ³
+    curvature2 = (floor2 * inverse_square2) * b_over_mu2
     hessian = Symmetric(
-        dot(tangent1, tangent1) + maximum(trusted.x, 0.0) * bend1,
+        dot(tangent1, tangent1) + maximum(predicted.x, 0.0) * curvature1,
         -c * dot(tangent1, tangent2),
-        dot(tangent2, tangent2) + maximum(trusted.y, 0.0) * bend2,
+        dot(tangent2, tangent2) + maximum(predicted.y, 0.0) * curvature2,
     )
     steepest = solve_for(hessian, Vector(-gradient.x, -gradient.y))
     decrement = -dot(steepest, gradient)
@@ -137,36 +161,47 @@ def iterate(problem: Problem, frame: Frame, state: State, is_first: bool) -> Sta
         # whose terms are expanded in β so that they need not wait for it.
         old = state.direction
         beta = (decrement + dot(steepest, state.gradient)) * (1.0 / state.decrement)
-        old_descent, old_curvature = -dot(gradient, old), dot(old, apply(hessian, old))
+        old_descent = -dot(gradient, old)
+        old_curvature = dot(old, apply(hessian, old))
         descent = decrement + beta * old_descent
-        reach = descent / (descent + beta * (old_descent + beta * old_curvature))
-        keep = reach * descent > _KEEP_CONJUGATE * decrement
+        step_length = descent / (descent + beta * (old_descent + beta * old_curvature))
+        keep = step_length * descent > _KEEP_CONJUGATE * decrement
         conjugate = add_scaled(steepest, beta, old)
-        step = where(keep, scale(reach, conjugate), steepest)
+        step = where(keep, scale(step_length, conjugate), steepest)
         direction = where(keep, conjugate, steepest)
 
+    # What the step does to the gradients in w1 and w2, to first order.
     change1 = add_scaled(scale(step.x, tangent1), -c * step.y, tangent2)
     change2 = step.y * tangent2.x - c * step.x * tangent1.x
     return State(
-        Vector(x + step.x, y + step.y),
-        Vector(tension.x + dot(change1, frame.u2), tension.y + change2),
-        gradient,
-        direction,
-        decrement,
-        here if is_first else _cheaper(state.best, here),
+        position=Vector(x + step.x, y + step.y),
+        signal_gradient=Vector(measured.x + dot(change1, axes.u2), measured.y + change2),
+        gradient=gradient,
+        direction=direction,
+        decrement=decrement,
+        best=current if is_first else _cheaper(state.best, current),
     )
 
 
 @inlined
 def descend(problem: Problem, start: Vector, iterations: int) -> tuple[Point, Floats]:
     """The cheapest of the origin and of the points on `iterations` steps, and an estimate of λ1."""
-    zero, frame = Vector(full(0.0), full(0.0)), frame_for(problem)
-    state = State(start, zero, zero, zero, full(0.0), Visit(full(0.0), zero, zero))
-    state = iterate(problem, frame, state, True)
+    axes = metric_axes(problem)
+    zero = Vector(full(0.0), full(0.0))
+    state = State(
+        position=start,
+        signal_gradient=zero,
+        gradient=zero,
+        direction=zero,
+        decrement=full(0.0),
+        best=Iterate(full(0.0), zero, zero),
+    )
+    state = cg_iteration(problem, axes, state, True)
     for _ in range(iterations - 1):
-        state = iterate(problem, frame, state, False)
-    last = evaluate(problem, frame, state.position).visit
-    best = _cheaper(_cheaper(evaluate(problem, frame, zero).visit, state.best), last)
-    s, m = problem.geometry.down_sin, metric(problem.geometry)
-    multiplier = state.tension.x * m.xx / (s * s * last.signal.x)
+        state = cg_iteration(problem, axes, state, False)
+    last = evaluate(problem, axes, state.position).iterate
+    best = _cheaper(_cheaper(evaluate(problem, axes, zero).iterate, state.best), last)
+    s = problem.geometry.down_sin
+    m = metric(problem.geometry)
+    multiplier = state.signal_gradient.x * m.xx / (s * s * last.signal.x)
     return _point(problem, best.position, best.signal), multiplier

@@ -14,20 +14,21 @@ from relayd.solver.reduced.problem import Problem, metric, metric_determinant, m
 # At λ1 = λ1⁰/s'² the bound is 0/0. Stopping this far short costs less than 1e-6 dB.
 _SHORT_OF_POLE = 1 - 1e-7
 _GOLDEN = (math.sqrt(5) - 1) / 2
+# This many golden sections shrink the interval to 1e-15 of itself, which is all its digits.
 _SEARCH_STEPS = 72
 
 
 class Minimum(NamedTuple):
     """The least of wᵀNw under one constraint is multiplier·a, along w ∝ (1, slope)."""
 
-    multiplier: Floats
-    slope: Floats
+    multiplier: Floats  # the constraint's λ
+    slope: Floats  # x/μ
 
 
 class DualPoint(NamedTuple):
-    multiplier1: Floats
+    multiplier1: Floats  # λ1
     second: Minimum  # λ2, and the direction of w2
-    bound: Floats  # λ1·a1 + λ2·a2, or -inf outside the dual's domain
+    bound: Floats  # λ1·a1 + λ2·a2 in units of σ_R², or -inf outside the dual's domain
 
 
 @inlined
@@ -48,36 +49,40 @@ def minimise_form(form: Symmetric, skew: Floats, determinant: Floats, growth: Fl
 @inlined
 def minimise_first_alone(problem: Problem) -> Minimum:
     """The optimum if terminal 2 asked for nothing."""
-    m, growth = metric(mirrored(problem.geometry)), problem.constraint1.growth
+    m = metric(mirrored(problem.geometry))
+    growth = problem.constraint1.growth
     return minimise_form(m, growth * m.xx - m.yy, metric_determinant(problem.geometry), growth)
 
 
 @inlined
-def dual_at(problem: Problem, alone: Floats, multiplier1: Floats) -> DualPoint:
-    """The best bound for a given λ1. `alone` is λ1⁰, from `minimise_first_alone`."""
-    geometry, (floor1, growth1), (floor2, growth2) = problem
-    c, s, m, det_m = (
-        geometry.down_cos,
-        geometry.down_sin,
-        metric(geometry),
-        metric_determinant(geometry),
-    )
+def dual_at(problem: Problem, multiplier1_alone: Floats, multiplier1: Floats) -> DualPoint:
+    """The best bound for a given λ1. `multiplier1_alone` is λ1⁰, from `minimise_first_alone`."""
+    geometry = problem.geometry
+    floor1, growth1 = problem.constraint1
+    floor2, growth2 = problem.constraint2
+    c, s = geometry.down_cos, geometry.down_sin
+    m = metric(geometry)
+    det_m = metric_determinant(geometry)
 
     # λ1 times the two eigenvalues of m⁻¹Q1.
-    up = minimum(multiplier1 / alone, _SHORT_OF_POLE / (s * s))
-    multiplier1 = up * alone
-    down = -multiplier1 * alone * (growth1 / det_m)
+    positive = minimum(multiplier1 / multiplier1_alone, _SHORT_OF_POLE / (s * s))
+    multiplier1 = positive * multiplier1_alone
+    negative = -multiplier1 * multiplier1_alone * (growth1 / det_m)
 
     # Eliminating w1 leaves N = (κ·m − c'²λ1·Q1)/Δ as the form of w2.
-    delta = where(s > c, (1.0 - up) + c * c * up, 1.0 - s * s * up) * (1.0 - s * s * down)
-    kappa = delta + (c * s) * (c * s) * up * down
-    pull = c * c * multiplier1
+    # The first factor of Δ is 1 − s'²·positive, in whichever form cancels less.
+    first_factor = where(s > c, (1.0 - positive) + c * c * positive, 1.0 - s * s * positive)
+    delta = first_factor * (1.0 - s * s * negative)
+    kappa = delta + (c * s) * (c * s) * positive * negative
+    q1_weight = c * c * multiplier1
     x, y = geometry.cos, geometry.sin
     q1 = Symmetric(x * x - growth1 * y * y, x * y * (1.0 + growth1), y * y - growth1 * x * x)
     form = Symmetric(
-        kappa * m.xx - pull * q1.xx, kappa * m.xy - pull * q1.xy, kappa * m.yy - pull * q1.yy
+        kappa * m.xx - q1_weight * q1.xx,
+        kappa * m.xy - q1_weight * q1.xy,
+        kappa * m.yy - q1_weight * q1.yy,
     )
-    determinant = delta * det_m * (1.0 - up) * (1.0 - down)
+    determinant = delta * det_m * (1.0 - positive) * (1.0 - negative)
     scaled = minimise_form(form, growth2 * form.xx - form.yy, determinant, growth2)
 
     multiplier2 = scaled.multiplier / delta
@@ -87,22 +92,22 @@ def dual_at(problem: Problem, alone: Floats, multiplier1: Floats) -> DualPoint:
 
 
 @inlined
-def maximise_dual(problem: Problem, alone: Floats, feasible_power: Floats) -> DualPoint:
+def maximise_dual(problem: Problem, multiplier1_alone: Floats, feasible_power: Floats) -> DualPoint:
     """Golden-section search for the best λ1. The bound is concave, so this always converges."""
     s = problem.geometry.down_sin
     low = full(0.0)
-    high = minimum(feasible_power / problem.constraint1.floor, alone / (s * s))
-    best = dual_at(problem, alone, low)
+    high = minimum(feasible_power / problem.constraint1.floor, multiplier1_alone / (s * s))
+    best = dual_at(problem, multiplier1_alone, low)
     middle = low
     for _ in range(_SEARCH_STEPS):
         # Probe the wider side of the best point so far. The domain is an interval from zero.
         rightwards = high - middle > middle - low
         probe = middle + (1.0 - _GOLDEN) * (where(rightwards, high, low) - middle)
-        trial = dual_at(problem, alone, probe)
+        trial = dual_at(problem, multiplier1_alone, probe)
         better = trial.bound > best.bound
-        beaten = where(better, middle, probe)
+        rejected = where(better, middle, probe)
         middle = where(better, probe, middle)
-        low = where(beaten < middle, maximum(low, beaten), low)
-        high = where(beaten > middle, minimum(high, beaten), high)
+        low = where(rejected < middle, maximum(low, rejected), low)
+        high = where(rejected > middle, minimum(high, rejected), high)
         best = where(better, trial, best)
     return best

@@ -19,6 +19,8 @@ from relayd.solver.reduced.problem import Link, Receiver
 
 
 class CsiError(NamedTuple):
+    """Bounds on one terminal's channel errors, each as a fraction of that channel's norm."""
+
     downlink: Floats  # d_i
     uplink: Floats  # e_i
 
@@ -26,14 +28,14 @@ class CsiError(NamedTuple):
 class Uncertainty(NamedTuple):
     """What is not known of the channels."""
 
-    error1: CsiError
-    error2: CsiError
+    error1: CsiError  # terminal 1's
+    error2: CsiError  # terminal 2's
     reciprocal: Floats  # 1 where one channel serves both ways, and 0 elsewhere
     echo: float  # 0 if the terminals estimate their own echo, and 1 if not
 
 
 class Response(NamedTuple):
-    """What a matrix does for terminal i."""
+    """What a matrix does for terminal i, as amplitude gains."""
 
     gain: Floats  # v_iᵀα u_k
     sent: Floats  # |α u_k|
@@ -43,26 +45,29 @@ class Response(NamedTuple):
 
 
 class Amplitudes(NamedTuple):
-    signal: Floats
-    noise: Floats
-    echo: Floats
+    """The amplitude gains of the three things that terminal i receives."""
+
+    signal: Floats  # of its partner's signal
+    noise: Floats  # of the relay's noise
+    echo: Floats  # of what is left of its own signal after cancellation
 
 
 class BoundCoefficients(NamedTuple):
     """The bound's coefficients for terminal i."""
 
-    receiver: Receiver
+    receiver: Receiver  # γ_i and n_i
     error: Floats  # d_i
     partner_error: Floats  # e_k
-    echo_per_heard: Floats
-    partner_snr: Floats
+    echo_per_heard: Floats  # e_i, or zero if one channel serves both ways
+    partner_snr: Floats  # S_k
     echo_snr: Floats  # S_i, or zero if the terminal estimates its own echo
     per_norm: Amplitudes  # the three factors of t
 
 
 @inlined
 def is_uncertain(uncertainty: Uncertainty) -> Mask:
-    (down1, up1), (down2, up2) = uncertainty.error1, uncertainty.error2
+    down1, up1 = uncertainty.error1
+    down2, up2 = uncertainty.error2
     return down1 + up1 + down2 + up2 > 0.0
 
 
@@ -71,19 +76,26 @@ def _coefficients(
     uncertainty: Uncertainty,
     receiver: Receiver,
     own: CsiError,
-    other: CsiError,
-    snrs: tuple[Floats, Floats],
+    partner: CsiError,
+    own_snr: Floats,
+    partner_snr: Floats,
     rounding_margin: Floats,
 ) -> BoundCoefficients:
-    (d_i, e_i), e_k = own, other.uplink
+    d_i, e_i = own
+    e_k = partner.uplink
     per_norm = Amplitudes(
-        d_i * e_k + rounding_margin * (1.0 + d_i) * (1.0 + e_k),
-        d_i + rounding_margin * (1.0 + d_i),
-        d_i * e_i + rounding_margin * (d_i + e_i + d_i * e_i),
+        signal=d_i * e_k + rounding_margin * (1.0 + d_i) * (1.0 + e_k),
+        noise=d_i + rounding_margin * (1.0 + d_i),
+        echo=d_i * e_i + rounding_margin * (d_i + e_i + d_i * e_i),
     )
-    apart = (1.0 - uncertainty.reciprocal) * e_i
     return BoundCoefficients(
-        receiver, d_i, e_k, apart, snrs[1], uncertainty.echo * snrs[0], per_norm
+        receiver=receiver,
+        error=d_i,
+        partner_error=e_k,
+        echo_per_heard=(1.0 - uncertainty.reciprocal) * e_i,
+        partner_snr=partner_snr,
+        echo_snr=uncertainty.echo * own_snr,
+        per_norm=per_norm,
     )
 
 
@@ -93,23 +105,11 @@ def bound_coefficients(
 ) -> tuple[BoundCoefficients, BoundCoefficients]:
     """For both terminals. The bound also covers any change of rounding_margin·t in α."""
     geometry, first, second = link
+    error1, error2 = uncertainty.error1, uncertainty.error2
+    snr1, snr2 = geometry.snr1, geometry.snr2
     return (
-        _coefficients(
-            uncertainty,
-            first,
-            uncertainty.error1,
-            uncertainty.error2,
-            (geometry.snr1, geometry.snr2),
-            rounding_margin,
-        ),
-        _coefficients(
-            uncertainty,
-            second,
-            uncertainty.error2,
-            uncertainty.error1,
-            (geometry.snr2, geometry.snr1),
-            rounding_margin,
-        ),
+        _coefficients(uncertainty, first, error1, error2, snr1, snr2, rounding_margin),
+        _coefficients(uncertainty, second, error2, error1, snr2, snr1, rounding_margin),
     )
 
 
@@ -117,13 +117,14 @@ def bound_coefficients(
 def worst_amplitudes(
     coefficients: BoundCoefficients, response: Response, norm: Floats
 ) -> Amplitudes:
-    error, per_norm = coefficients.error, coefficients.per_norm
-    lost = error * response.sent + coefficients.partner_error * response.heard
-    echo = error * response.returned + coefficients.echo_per_heard * response.heard
+    """The three bounds at the top of this file. `norm` is t."""
+    per_norm = coefficients.per_norm
+    signal_loss = coefficients.error * response.sent + coefficients.partner_error * response.heard
+    echo = coefficients.error * response.returned + coefficients.echo_per_heard * response.heard
     return Amplitudes(
-        response.gain - lost - per_norm.signal * norm,
-        response.noise + per_norm.noise * norm,
-        echo + per_norm.echo * norm,
+        signal=response.gain - signal_loss - per_norm.signal * norm,
+        noise=response.noise + per_norm.noise * norm,
+        echo=echo + per_norm.echo * norm,
     )
 
 

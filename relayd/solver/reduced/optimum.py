@@ -6,7 +6,7 @@ from typing import NamedTuple
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, minimum, sqrt, where
 from relayd.solver.reduced.algebra import Matrix, Vector, apply, dot, outer, scale
-from relayd.solver.reduced.descent import Point, descend, evaluate, frame_for, origin
+from relayd.solver.reduced.descent import Point, descend, evaluate, metric_axes, origin
 from relayd.solver.reduced.dual import Minimum, dual_at, maximise_dual, minimise_first_alone
 from relayd.solver.reduced.problem import Constraint, Problem, downlinks, metric, reflect, swapped
 
@@ -14,13 +14,14 @@ from relayd.solver.reduced.problem import Constraint, Problem, downlinks, metric
 _PROVEN = 1 + 5e-7
 # Rounding can leave a slack constraint just short. Scaling by up to this much repairs that.
 _NEARLY_SLACK = 1 + 1e-7
+# Four times the default, for the rows on which the default proved nothing.
 _POLISH_ITERATIONS = 24
 
 
 class Plan(NamedTuple):
-    alpha: Matrix
-    power: Floats
-    bound: Floats
+    alpha: Matrix  # meets both targets
+    power: Floats  # α's, in units of σ_R²
+    bound: Floats  # no matrix meets them with less power than this
 
 
 class Candidate(NamedTuple):
@@ -45,17 +46,18 @@ def _serve_first_alone(problem: Problem) -> Candidate:
     w = _on_boundary(problem.constraint1, least)
     signal, leak = scale(problem.geometry.down_cos, reflect(problem.geometry, w))
     floor, growth = problem.constraint2
-    return Candidate(least.multiplier, w, leak, (floor + growth * leak * leak) / (signal * signal))
+    shortfall = (floor + growth * leak * leak) / (signal * signal)
+    return Candidate(multiplier=least.multiplier, w=w, leak=leak, shortfall=shortfall)
 
 
 @inlined
 def _warm_start(first: Candidate, second: Candidate) -> Vector:
     """Follow the candidate that is nearer to serving both, and blend the other's variable."""
-    share = 1.0 / minimum(first.shortfall, second.shortfall)
+    blend = 1.0 / minimum(first.shortfall, second.shortfall)
     return where(
         first.shortfall < second.shortfall,
-        Vector(first.w.y, second.w.y + share * (first.leak - second.w.y)),
-        Vector(first.w.y + share * (second.leak - first.w.y), second.w.y),
+        Vector(first.w.y, second.w.y + blend * (first.leak - second.w.y)),
+        Vector(first.w.y + blend * (second.leak - first.w.y), second.w.y),
     )
 
 
@@ -84,71 +86,80 @@ def _one_beam_plan(problem: Problem) -> tuple[Plan, Vector, Floats]:
 
     As the downlinks become parallel, this becomes the optimum unless a constraint is slack.
     """
-    geometry, (floor1, growth1), (floor2, growth2) = problem
-    c, s, leak = geometry.cos, geometry.sin, geometry.down_cos * geometry.down_cos
-    # The slope of w is a root of square·τ² + 2·half·τ + constant.
-    square = floor2 * (s * s - growth1 * c * c) + floor1 * leak * growth2
-    half = floor2 * c * s * (1.0 + growth1)
-    constant = floor2 * (c * c - growth1 * s * s) - floor1 * leak
-    w = Vector(full(1.0), -constant / (half + sqrt(half * half - square * constant)))
+    geometry = problem.geometry
+    floor1, growth1 = problem.constraint1
+    floor2, growth2 = problem.constraint2
+    c, s = geometry.cos, geometry.sin
+    coupling = geometry.down_cos * geometry.down_cos  # the beam's power gain towards terminal 2
+
+    # The slope of w is a root of quadratic·τ² + 2·half_linear·τ + constant.
+    quadratic = floor2 * (s * s - growth1 * c * c) + floor1 * coupling * growth2
+    half_linear = floor2 * c * s * (1.0 + growth1)
+    constant = floor2 * (c * c - growth1 * s * s) - floor1 * coupling
+    slope = -constant / (half_linear + sqrt(half_linear * half_linear - quadratic * constant))
+    w = Vector(full(1.0), slope)
+
+    # Scale w until each constraint's form, w_iᵀQ_i·w_i, reaches its a_i.
     signal, x = reflect(geometry, w)
-    spare1, spare2 = signal * signal - growth1 * x * x, leak * (1.0 - growth2 * w.y * w.y)
-    size, pushed = maximum(floor1 / spare1, floor2 / spare2), apply(metric(geometry), w)
-    serves = (spare1 > 0.0) & (spare2 > 0.0) & (signal > 0.0)
-    power, root = where(serves, size * dot(w, pushed), full(math.inf)), sqrt(size)
-    # m·w = λ1·Q1·w + λ2·c'²·Q2·w, seen from the direction that Q2·w lacks.
-    blind, normal = (
-        Vector(growth2 * w.y, full(1.0)),
-        reflect(geometry, Vector(signal, -growth1 * x)),
-    )
-    plan = Plan(outer(Vector(root, full(0.0)), w), power, full(0.0))
-    return (
-        plan,
-        scale(root, Vector(x, geometry.down_cos * w.y)),
-        dot(blind, pushed) / dot(blind, normal),
-    )
+    form1 = signal * signal - growth1 * x * x
+    form2 = coupling * (1.0 - growth2 * slope * slope)
+    power_gain = maximum(floor1 / form1, floor2 / form2)
+    m_w = apply(metric(geometry), w)
+    serves = (form1 > 0.0) & (form2 > 0.0) & (signal > 0.0)
+    power = where(serves, power_gain * dot(w, m_w), full(math.inf))
+    gain = sqrt(power_gain)
+    plan = Plan(outer(Vector(gain, full(0.0)), w), power, full(0.0))
+    position = scale(gain, Vector(x, geometry.down_cos * slope))
+
+    # m·w = λ1·Q1·w + λ2·c'²·Q2·w. Projecting on a vector orthogonal to Q2·w leaves only λ1.
+    orthogonal = Vector(growth2 * slope, full(1.0))
+    q1_w = reflect(geometry, Vector(signal, -growth1 * x))
+    return plan, position, dot(orthogonal, m_w) / dot(orthogonal, q1_w)
 
 
 @inlined
 def _improve(problem: Problem, plan: Plan, point: Point, bound: Floats) -> Plan:
-    inverse = 1.0 / problem.geometry.down_sin
-    power = point.cost * inverse * inverse
+    """The cheaper of `plan` and `point`, with the higher of their bounds."""
+    inverse_sin = 1.0 / problem.geometry.down_sin
+    power = point.cost * inverse_sin * inverse_sin
     # A closed-form plan is already optimal: only rounding could make a point look cheaper.
     better = power * _NEARLY_SLACK < plan.power
-    alpha = where(better, Matrix(point.first, scale(inverse, point.rest)), plan.alpha)
+    alpha = where(better, Matrix(point.w1, scale(inverse_sin, point.residual)), plan.alpha)
     return Plan(alpha, where(better, power, plan.power), maximum(plan.bound, bound))
 
 
 @not_inlined
 def _with_one_beam(
-    problem: Problem, plan: Plan, start: Vector, alone: Floats, wanted: Mask
+    problem: Problem, plan: Plan, start: Vector, multiplier1_alone: Floats, wanted: Mask
 ) -> tuple[Plan, Vector]:
+    """`plan` and `start`, each replaced by the one-beam solution's where that is cheaper."""
     beam, position, multiplier = _one_beam_plan(problem)
-    bound = maximum(plan.bound, dual_at(problem, alone, multiplier).bound)
+    bound = maximum(plan.bound, dual_at(problem, multiplier1_alone, multiplier).bound)
     plan = where(beam.power * _NEARLY_SLACK < plan.power, beam, plan)
-    frame = frame_for(problem)
-    costs = (
-        evaluate(problem, frame, position).visit.cost,
-        evaluate(problem, frame, start).visit.cost,
-    )
-    return Plan(plan.alpha, plan.power, bound), where(
-        wanted & (costs[0] < costs[1]), position, start
-    )
+    axes = metric_axes(problem)
+    beam_cost = evaluate(problem, axes, position).iterate.cost
+    start_cost = evaluate(problem, axes, start).iterate.cost
+    start = where(wanted & (beam_cost < start_cost), position, start)
+    return Plan(plan.alpha, plan.power, bound), start
 
 
 @not_inlined
 def least_power(problem: Problem, iterations: int) -> Plan:
-    """Method `cg`; with no iterations, `mrr_mrt`. The work does not depend on the values."""
-    first, second = _serve_first_alone(problem), _serve_first_alone(swapped(problem))
-    plan, start = _one_constraint_plan(problem, first, second), _warm_start(first, second)
+    """Method `cg`; with no iterations, `mrr_mrt`."""
+    first = _serve_first_alone(problem)
+    second = _serve_first_alone(swapped(problem))
+    plan = _one_constraint_plan(problem, first, second)
+    start = _warm_start(first, second)
+    # Downlinks that are nearer to parallel than the uplinks may be best served by one beam.
     narrow = problem.geometry.down_sin < problem.geometry.sin
     if any_row(narrow):
-        narrowed, start = _with_one_beam(problem, plan, start, first.multiplier, narrow)
-        plan = where(narrow, narrowed, plan)
+        with_beam, start = _with_one_beam(problem, plan, start, first.multiplier, narrow)
+        plan = where(narrow, with_beam, plan)
     if iterations > 0:
         point, estimate = descend(problem, start, iterations)
     else:
-        point, estimate = origin(problem), first.multiplier
+        point = origin(problem)
+        estimate = first.multiplier
     bound = dual_at(problem, first.multiplier, estimate).bound
     return _improve(problem, plan, point, bound)
 
@@ -160,7 +171,8 @@ def _search(problem: Problem, plan: Plan) -> Plan:
     longer = least_power(problem, _POLISH_ITERATIONS)
     plan = where(longer.power < plan.power, longer, plan)
     mirror = swapped(problem)
-    alone1, alone2 = minimise_first_alone(problem), minimise_first_alone(mirror)
+    alone1 = minimise_first_alone(problem)
+    alone2 = minimise_first_alone(mirror)
     peak = maximise_dual(problem, alone1.multiplier, plan.power)
     mirrored_peak = dual_at(mirror, alone2.multiplier, peak.second.multiplier)
     start = Vector(

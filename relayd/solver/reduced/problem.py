@@ -2,7 +2,8 @@
 
 The uplinks point along u1 = (1, 0) and u2 = (c, s), and the downlinks along v1 = (1, 0) and
 v2 = (c', s'). Terminal i is served by w_i = αᵀv_i, and k is the other terminal.
-docs/algorithm.md derives all of it.
+Powers are in units of the relay's noise σ_R², and every other quantity is a pure number, never
+in dB. docs/algorithm.md derives all of it.
 """
 
 from typing import NamedTuple
@@ -22,24 +23,26 @@ from relayd.solver.reduced.algebra import (
 
 
 class Geometry(NamedTuple):
-    """The two planes, and how loud the terminals are at the relay."""
+    """The angles between the channels, and the terminals' SNRs at the relay."""
 
-    cos: Floats  # c
+    cos: Floats  # c, of the angle between the uplinks
     sin: Floats  # s
-    snr1: Floats  # S_i = p_i |h_i|² / σ_R²
-    snr2: Floats
-    down_cos: Floats  # c'
+    snr1: Floats  # S_1 = p_1 |h_1|² / σ_R²
+    snr2: Floats  # S_2
+    down_cos: Floats  # c', of the angle between the downlinks
     down_sin: Floats  # s'
 
 
 class Receiver(NamedTuple):
     """What one terminal asks for."""
 
-    target: Floats  # γ_i
-    noise: Floats  # n_i = σ_i² / (|g_i|² σ_R²)
+    target: Floats  # γ_i, the SINR as a power ratio
+    noise: Floats  # n_i = σ_i² / (|g_i|² σ_R²), its noise referred to the relay
 
 
 class Link(NamedTuple):
+    """One row's two-way link, in terms of SINR targets."""
+
     geometry: Geometry
     receiver1: Receiver
     receiver2: Receiver
@@ -48,11 +51,13 @@ class Link(NamedTuple):
 class Constraint(NamedTuple):
     """A target as μ² ≥ a + b·x², where w_i = μ·u_k + x·u_k⊥: μ carries signal, x only noise."""
 
-    floor: Floats  # a
-    growth: Floats  # b
+    floor: Floats  # a: the μ² that overcomes the terminal's own noise
+    growth: Floats  # b = γ_i / (S_k − γ_i): the further μ² that each unit of x² takes
 
 
 class Problem(NamedTuple):
+    """A link whose targets are written as constraints on w1 and w2."""
+
     geometry: Geometry
     constraint1: Constraint
     constraint2: Constraint
@@ -77,18 +82,17 @@ def problem_for(link: Link) -> Problem:
 @inlined
 def is_feasible(link: Link) -> Mask:
     geometry, first, second = link
-    c, s, snr1, snr2, _, down_sin = geometry
-    feasible, one_beam = (
-        (snr2 > first.target) & (snr1 > second.target),
-        (down_sin == 0.0) & (s > 0.0),
-    )
+    c, s = geometry.cos, geometry.sin
+    feasible = (geometry.snr2 > first.target) & (geometry.snr1 > second.target)
+    one_beam = (geometry.down_sin == 0.0) & (s > 0.0)
     if not any_row(one_beam):
         return feasible
     # Where the downlinks are parallel, one w must lie within arctan(1/√b_i) of each u_k.
     problem = problem_for(link)
-    root1, root2 = sqrt(problem.constraint1.growth), sqrt(problem.constraint2.growth)
-    apart = s * (root1 * root2 - 1.0) >= c * (root1 + root2)
-    return feasible & ~(one_beam & apart)  # type: ignore[no-any-return]
+    root1 = sqrt(problem.constraint1.growth)
+    root2 = sqrt(problem.constraint2.growth)
+    too_far_apart = s * (root1 * root2 - 1.0) >= c * (root1 + root2)
+    return feasible & ~(one_beam & too_far_apart)  # type: ignore[no-any-return]
 
 
 @inlined
@@ -103,13 +107,14 @@ def with_targets_times(link: Link, factor: Floats) -> Link:
 
 @inlined
 def mirrored(geometry: Geometry) -> Geometry:
-    """The same plane as terminal 2 sees it."""
+    """The geometry with the terminals exchanged."""
     c, s, snr1, snr2, down_cos, down_sin = geometry
-    return Geometry(c, s, snr2, snr1, down_cos, down_sin)
+    return Geometry(cos=c, sin=s, snr1=snr2, snr2=snr1, down_cos=down_cos, down_sin=down_sin)
 
 
 @inlined
 def swapped(problem: Problem) -> Problem:
+    """The problem with the terminals exchanged."""
     return Problem(mirrored(problem.geometry), problem.constraint2, problem.constraint1)
 
 
@@ -134,7 +139,7 @@ def reflect(geometry: Geometry, v: Vector) -> Vector:
 
 @inlined
 def metric(geometry: Geometry) -> Symmetric:
-    """m = I + S1·u1u1ᵀ + S2·u2u2ᵀ."""
+    """m = I + S1·u1u1ᵀ + S2·u2u2ᵀ, the covariance of what the relay receives."""
     c, s, snr1, snr2, _, _ = geometry
     return Symmetric(1.0 + snr1 + snr2 * c * c, snr2 * c * s, 1.0 + snr2 * s * s)
 
@@ -157,9 +162,12 @@ def power_of(geometry: Geometry, alpha: Matrix) -> Floats:
 
 @inlined
 def exact_sinrs(link: Link, alpha: Matrix) -> tuple[Floats, Floats]:
+    """Both terminals' SINRs if the channels have no error."""
     geometry, first, second = link
-    w1, w2 = alpha.top, transpose_times(alpha, downlinks(geometry)[1])
-    signal1, signal2 = dot(w1, uplinks(geometry)[1]), w2.x
+    w1 = alpha.top
+    w2 = transpose_times(alpha, downlinks(geometry)[1])
+    signal1 = dot(w1, uplinks(geometry)[1])
+    signal2 = w2.x
     return (
         geometry.snr2 * signal1 * signal1 / (dot(w1, w1) + first.noise),
         geometry.snr1 * signal2 * signal2 / (dot(w2, w2) + second.noise),
@@ -167,5 +175,6 @@ def exact_sinrs(link: Link, alpha: Matrix) -> tuple[Floats, Floats]:
 
 
 @inlined
-def at_power(geometry: Geometry, shape: Matrix, power: Floats) -> Matrix:
-    return scale_matrix(sqrt(power / power_of(geometry, shape)), shape)
+def at_power(geometry: Geometry, direction: Matrix, power: Floats) -> Matrix:
+    """The multiple of `direction` that transmits `power`."""
+    return scale_matrix(sqrt(power / power_of(geometry, direction)), direction)

@@ -15,7 +15,7 @@ from relayd.solver.reduced.algebra import (
 )
 from relayd.solver.reduced.cone import Cone
 from relayd.solver.reduced.guarantee import CsiError, Uncertainty, bound_coefficients
-from relayd.solver.reduced.lengths import View
+from relayd.solver.reduced.norms import SteeringVectors
 from relayd.solver.reduced.optimum import least_power
 from relayd.solver.reduced.problem import (
     Geometry,
@@ -28,59 +28,84 @@ from relayd.solver.reduced.problem import (
     uplinks,
     with_targets_times,
 )
-from relayd.solver.reduced.search import MOST_STEPS, best_shape
+from relayd.solver.reduced.search import MOST_STEPS, best_direction
 
+# Newton's method refines best effort's start, so a rough one will do.
 _START_ITERATIONS = 2
-# Below this sine, the two gains are one and the same.
+# That start's targets stay this factor below the highest that any power could meet.
+_FEASIBILITY_MARGIN = 1.001
+# A plan with this much power, or with NaN, has overflowed and has no usable direction.
+_OVERFLOWED_POWER = 1e300
+# Below this sine, the two gains are one and the same, and cannot differ in sign.
 _LEAST_SINE = 1e-9
 
 
 class RobustProblem(NamedTuple):
     link: Link
     uncertainty: Uncertainty
-    rounding_margin: Floats  # the share of its norm by which α may change, and still hold
-    free_sign: Mask
+    rounding_margin: Floats  # the fraction of its norm by which α may change, and still hold
+    free_sign: Mask  # the rows whose two gains may have opposite signs
 
 
 @inlined
 def _cones(robust: RobustProblem, sign: float) -> tuple[Cone, Cone]:
+    """The constraints for a positive gain at terminal 1, and one of this sign at terminal 2."""
     link, uncertainty, rounding_margin, _ = robust
-    (u1, u2), (v1, v2) = uplinks(link.geometry), downlinks(link.geometry)
+    u1, u2 = uplinks(link.geometry)
+    v1, v2 = downlinks(link.geometry)
     first, second = bound_coefficients(link, uncertainty, rounding_margin)
-    view1 = View(v1, u2, u1, scale(uncertainty.reciprocal, v1))
-    view2 = View(scale(full(sign), v2), u1, u2, scale(uncertainty.reciprocal, v2))
+    steering1 = SteeringVectors(
+        downlink=v1,
+        partner_uplink=u2,
+        uplink=u1,
+        reciprocal_downlink=scale(uncertainty.reciprocal, v1),
+    )
+    steering2 = SteeringVectors(
+        downlink=scale(full(sign), v2),
+        partner_uplink=u1,
+        uplink=u2,
+        reciprocal_downlink=scale(uncertainty.reciprocal, v2),
+    )
     return (
-        Cone(view1, first, first.receiver.target / first.partner_snr),
-        Cone(view2, second, second.receiver.target / second.partner_snr),
+        Cone(steering1, first, first.receiver.target / first.partner_snr),
+        Cone(steering2, second, second.receiver.target / second.partner_snr),
     )
 
 
 @inlined
-def _turned(geometry: Geometry, alpha: Matrix) -> Matrix:
+def _with_opposite_sign(geometry: Geometry, alpha: Matrix) -> Matrix:
     """α with the opposite gain for terminal 2, changed on the side that has the wider angle."""
-    c, s, _, _, _, down_sin = geometry
-    (u1, _), (_, v2) = uplinks(geometry), downlinks(geometry)
-    sending = add_outer(alpha, Vector(full(0.0), -2.0 / down_sin), transpose_times(alpha, v2))
-    receiving = add_outer(alpha, times(alpha, u1), Vector(full(-2.0), 2.0 * c / s))
-    return where(down_sin < s, receiving, sending)
+    c, s = geometry.cos, geometry.sin
+    down_sin = geometry.down_sin
+    u1, _ = uplinks(geometry)
+    _, v2 = downlinks(geometry)
+    on_transmit = add_outer(alpha, Vector(full(0.0), -2.0 / down_sin), transpose_times(alpha, v2))
+    on_receive = add_outer(alpha, times(alpha, u1), Vector(full(-2.0), 2.0 * c / s))
+    return where(down_sin < s, on_receive, on_transmit)
 
 
 @inlined
-def _search(
-    robust: RobustProblem, start: Matrix, price: Floats, spend: bool, wanted: Mask, steps: int
+def _best_of_both_signs(
+    robust: RobustProblem,
+    start: Matrix,
+    inverse_power: Floats,
+    max_min: bool,
+    wanted: Mask,
+    steps: int,
 ) -> tuple[Matrix, Floats]:
+    """`best_direction` for gains of one sign, and then of opposite signs where that is allowed."""
     geometry = robust.link.geometry
-    shape, level = best_shape(
-        geometry, _cones(robust, 1.0), start, price, spend, full(0.0), wanted, steps
+    direction, objective = best_direction(
+        geometry, _cones(robust, 1.0), start, inverse_power, max_min, full(0.0), wanted, steps
     )
     wanted = wanted & robust.free_sign & (maximum(geometry.sin, geometry.down_sin) > _LEAST_SINE)
     if not any_row(wanted):
-        return shape, level
-    start = _turned(geometry, start)
-    other, raised = best_shape(
-        geometry, _cones(robust, -1.0), start, price, spend, level, wanted, steps
+        return direction, objective
+    start = _with_opposite_sign(geometry, start)
+    opposite, best_objective = best_direction(
+        geometry, _cones(robust, -1.0), start, inverse_power, max_min, objective, wanted, steps
     )
-    return where(raised > level, other, shape), raised
+    return where(best_objective > objective, opposite, direction), best_objective
 
 
 @inlined
@@ -90,52 +115,71 @@ def weakest_channels(link: Link, error1: CsiError, error2: CsiError) -> Link:
     A robust matrix must serve these channels too. So their least power bounds its power from
     below, and if they cannot be served then no guarantee exists.
     """
-    (c, s, snr1, snr2, down_cos, down_sin), first, second = link
-    left1, left2 = _left(error1.downlink), _left(error2.downlink)
-    # Nothing reaches a terminal whose downlink may be zero.
-    snr1 = where(left2 > 0.0, snr1 * _left(error1.uplink), full(0.0))
-    snr2 = where(left1 > 0.0, snr2 * _left(error2.uplink), full(0.0))
+    geometry, first, second = link
+    downlink_gain1 = _least_power_gain(error1.downlink)
+    downlink_gain2 = _least_power_gain(error2.downlink)
+    snr1 = geometry.snr1 * _least_power_gain(error1.uplink)
+    snr2 = geometry.snr2 * _least_power_gain(error2.uplink)
+    weakest = Geometry(
+        cos=geometry.cos,
+        sin=geometry.sin,
+        # Nothing reaches a terminal whose downlink may be zero.
+        snr1=where(downlink_gain2 > 0.0, snr1, full(0.0)),
+        snr2=where(downlink_gain1 > 0.0, snr2, full(0.0)),
+        down_cos=geometry.down_cos,
+        down_sin=geometry.down_sin,
+    )
     return Link(
-        Geometry(c, s, snr1, snr2, down_cos, down_sin),
-        Receiver(first.target, first.noise / left1),
-        Receiver(second.target, second.noise / left2),
+        weakest,
+        Receiver(first.target, first.noise / downlink_gain1),
+        Receiver(second.target, second.noise / downlink_gain2),
     )
 
 
 @inlined
-def _left(error: Floats) -> Floats:
+def _least_power_gain(error: Floats) -> Floats:
+    """The least squared norm of a unit channel that has this error."""
     length = maximum(1.0 - error, 0.0)
     return length * length
 
 
 @not_inlined
 def robust_plan(
-    robust: RobustProblem, start: Matrix, wanted: Mask, reshape: bool
+    robust: RobustProblem, start: Matrix, wanted: Mask, optimise: bool
 ) -> tuple[Matrix, Floats]:
-    """α and its power, which is infinite if none was found."""
-    geometry, steps = robust.link.geometry, MOST_STEPS if reshape else 1
-    shape, price = _search(robust, start, 1.0 / power_of(geometry, start), False, wanted, steps)
-    return at_power(geometry, shape, 1.0 / price), 1.0 / price
+    """α and its power, which is infinite if none was found. Unless `optimise`, α ∝ `start`."""
+    geometry = robust.link.geometry
+    steps = MOST_STEPS if optimise else 1
+    estimate = 1.0 / power_of(geometry, start)
+    direction, inverse_power = _best_of_both_signs(robust, start, estimate, False, wanted, steps)
+    power = 1.0 / inverse_power
+    return at_power(geometry, direction, power), power
 
 
 @not_inlined
 def best_effort_start(link: Link, budget: Floats) -> Matrix:
     """A start for `best_effort`: the plan for lower targets that about this budget would meet."""
     geometry, first, second = link
-    weight1, weight2 = first.target / geometry.snr2, second.target / geometry.snr1
-    cost = weight1 * first.noise * (1.0 + geometry.snr2) + weight2 * second.noise * (
-        1.0 + geometry.snr1
-    )
-    factor = 1.0 / (1.001 * maximum(weight1, weight2) + cost / budget)
-    plan = least_power(problem_for(with_targets_times(link, factor)), _START_ITERATIONS)
-    (u1, u2), (v1, v2) = uplinks(geometry), downlinks(geometry)
-    return where(plan.power < 1e300, plan.alpha, add_outer(outer(v1, u2), v2, u1))
+    relative_target1 = first.target / geometry.snr2
+    relative_target2 = second.target / geometry.snr1
+    # The power that each target would take if the relay forwarded no noise.
+    power1 = relative_target1 * first.noise * (1.0 + geometry.snr2)
+    power2 = relative_target2 * second.noise * (1.0 + geometry.snr1)
+    harder_target = maximum(relative_target1, relative_target2)
+    sinr_ratio = 1.0 / (_FEASIBILITY_MARGIN * harder_target + (power1 + power2) / budget)
+    plan = least_power(problem_for(with_targets_times(link, sinr_ratio)), _START_ITERATIONS)
+    u1, u2 = uplinks(geometry)
+    v1, v2 = downlinks(geometry)
+    matched_filter = add_outer(outer(v1, u2), v2, u1)
+    return where(plan.power < _OVERFLOWED_POWER, plan.alpha, matched_filter)
 
 
 @not_inlined
 def best_effort(
     robust: RobustProblem, start: Matrix, budget: Floats, wanted: Mask
 ) -> tuple[Matrix, Floats]:
-    """The α that spends the budget and maximises the smaller of SINR_i/γ_i, and that ratio."""
-    shape, factor = _search(robust, start, 1.0 / budget, True, wanted, MOST_STEPS)
-    return at_power(robust.link.geometry, shape, budget), factor
+    """The α that uses the budget and maximises the smaller of SINR_i/γ_i, and that ratio."""
+    direction, sinr_ratio = _best_of_both_signs(
+        robust, start, 1.0 / budget, True, wanted, MOST_STEPS
+    )
+    return at_power(robust.link.geometry, direction, budget), sinr_ratio

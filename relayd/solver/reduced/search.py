@@ -1,7 +1,8 @@
-"""The best shape of α, by Newton's method on both constraints at once.
+"""The best direction of α, by Newton's method on both constraints at once.
 
-Each step guesses the level from the multipliers, and solves a quadratic program with the two
-constraints made linear. A row stops once those prove that no shape does better by `TOLERANCE`.
+Each step estimates the operating point from the multipliers, and solves a quadratic program with
+the two constraints linearised. A row stops once those prove that no direction does better by
+`TOLERANCE`.
 """
 
 from relayd.jit.llvm import inlined, not_inlined
@@ -13,225 +14,319 @@ from relayd.solver.reduced.algebra import (
     add_scaled_matrix,
     dot,
     inner,
-    mix,
     scale,
     scale_matrix,
+    times_symmetric,
+    weighted_sum,
 )
 from relayd.solver.reduced.cone import (
-    DEAREST,
     TOLERANCE,
     Cone,
-    Level,
-    Shape,
-    Side,
-    Tangent,
+    ConeEvaluation,
+    ConeTerms,
+    Linearisation,
+    OperatingPoint,
+    evaluate_cones,
     gain_of,
-    rate,
-    reach_of,
+    interference_at,
+    linearise_cones,
+    objective_of,
     smoothing_for,
-    tangents_at,
-    totals_at,
-    weighted,
 )
-from relayd.solver.reduced.curvature import Form, divide, factorise, plus_kronecker, plus_square
-from relayd.solver.reduced.cutting import cut_to_best
-from relayd.solver.reduced.lengths import (
-    Own,
-    Weights,
-    lengths_at,
-    no_lengths,
-    norm_curvature,
-    plus_own_curvature,
+from relayd.solver.reduced.curvature import (
+    Form,
+    factorise,
+    plus_kronecker,
+    plus_square,
+    solve_factorised,
+)
+from relayd.solver.reduced.ellipsoid import ellipsoid_search
+from relayd.solver.reduced.norms import (
+    LagrangianWeights,
+    TerminalNorms,
+    norms_at,
+    plus_terminal_curvature,
+    spectral_norm_curvature,
+    zero_norms,
 )
 from relayd.solver.reduced.problem import Geometry, metric, metric_determinant
 
+# Fading channels take about two steps. A row with no proof after this many is not converging.
 MOST_STEPS = 32
-# A step is cut short where it would take more than this share of a gain, but never below that.
-_BOLDEST, _SHORTEST = 0.8, 0.3
-# Whole steps can go round in a cycle. Half steps end it, and only halve the rate.
-_WHOLE_STEPS = 8
+# A row that needs this many times the power of its starting α is taken to have no guarantee.
+_LARGEST_POWER_RATIO = 1e8
+# A step is shortened where it would take away more than this fraction of a terminal's gain,
+# because the linearisation says little about a gain near zero.
+_LARGEST_GAIN_DROP = 0.8
+# It keeps at least this fraction of its length, so that a gain can still change sign.
+_LEAST_STEP_LENGTH = 0.3
+# Full steps can go round in a cycle. Half steps, after this many, end it and only halve the rate.
+_FULL_STEPS = 8
 # A constraint that one step finds slack keeps this much of its curvature for the next.
-_MEMORY = 0.1
-_TINY = 1e-300
+_MULTIPLIER_DECAY = 0.1
+# Keeps a constraint's weight above zero, because multipliers are divided by.
+_LEAST_WEIGHT = 1e-300
+# However far a row is from a guarantee, its constraints keep this much of their left sides.
+_LEAST_LOSS_FRACTION = 1e-9
+# Each constraint is aimed at with some slack. That costs the objective at most this fraction,
+# which leaves most of the tolerance for the proof,
+_SLACK_COST = 0.15 * TOLERANCE
+# and is at most this fraction of the gain, so that a multiplier near zero causes no long step.
+_LARGEST_SLACK = 1e-3
 
 
 @inlined
-def _level(
-    first: Side, second: Side, multipliers: Vector, price: Floats, lowest: Floats, spend: bool
-) -> tuple[Level, Vector]:
-    """The level at which the constraints' weighted sum is about zero, and the totals there."""
-    signals, totals = (
-        Vector(first.worst.signal, second.worst.signal),
-        totals_at(first, second, price),
-    )
-    if spend:
-        root = dot(multipliers, signals) / dot(multipliers, totals)
-        return Level(price, maximum(root, 0.0), full(1.0)), totals
+def _operating_point(
+    terms1: ConeTerms,
+    terms2: ConeTerms,
+    multipliers: Vector,
+    inverse_power: Floats,
+    least_inverse_power: Floats,
+    max_min: bool,
+) -> tuple[OperatingPoint, Vector]:
+    """The point at which the violations' weighted sum is about zero, and the interference there."""
+    signals = Vector(terms1.worst.signal, terms2.worst.signal)
+    interference = interference_at(terms1, terms2, inverse_power)
+    if max_min:
+        amplitude_ratio = dot(multipliers, signals) / dot(multipliers, interference)
+        return OperatingPoint(inverse_power, maximum(amplitude_ratio, 0.0), full(1.0)), interference
+
+    # signal − interference = (signal² − interference²) / (signal + interference), whose numerator
+    # is linear in the inverse power. These weights clear the two denominators.
     weights = Vector(
-        multipliers.x * (maximum(signals.y, 0.0) + totals.y),
-        multipliers.y * (maximum(signals.x, 0.0) + totals.x),
+        multipliers.x * (maximum(signals.y, 0.0) + interference.y),
+        multipliers.y * (maximum(signals.x, 0.0) + interference.x),
     )
-    spare = Vector(
-        signals.x * abs(signals.x) - first.relayed, signals.y * abs(signals.y) - second.relayed
+    headroom = Vector(
+        signals.x * abs(signals.x) - terms1.relayed, signals.y * abs(signals.y) - terms2.relayed
     )
-    price = maximum(dot(weights, spare) / dot(weights, Vector(first.own, second.own)), lowest)
-    totals, gain = (
-        totals_at(first, second, price),
-        dot(multipliers, Vector(first.gain, second.gain)),
-    )
-    share = gain / (gain + dot(multipliers, totals) - dot(multipliers, signals))
-    share = where(price > lowest, 1.0, minimum(maximum(share, 1e-9), 1.0))
-    return Level(price, share, share), totals
+    noise = Vector(terms1.terminal_noise, terms2.terminal_noise)
+    inverse_power = maximum(dot(weights, headroom) / dot(weights, noise), least_inverse_power)
+    interference = interference_at(terms1, terms2, inverse_power)
+
+    # Where even the most power is too little, relax the constraints until they can be met.
+    gain = dot(multipliers, Vector(terms1.gain, terms2.gain))
+    fraction = gain / (gain + dot(multipliers, interference) - dot(multipliers, signals))
+    fraction = minimum(maximum(fraction, _LEAST_LOSS_FRACTION), 1.0)
+    fraction = where(inverse_power > least_inverse_power, 1.0, fraction)
+    return OperatingPoint(inverse_power, fraction, fraction), interference
 
 
 @inlined
-def _split(first: Floats, second: Floats) -> Vector:
-    """Two shares of 1, each of which keeps its digits however small it is."""
-    first, second = maximum(first, _TINY), maximum(second, _TINY)
+def _convex_weights(first: Floats, second: Floats) -> Vector:
+    """Two weights in this ratio that sum to 1. Each keeps its digits however small it is."""
+    first = maximum(first, _LEAST_WEIGHT)
+    second = maximum(second, _LEAST_WEIGHT)
     return scale(1.0 / (first + second), Vector(first, second))
 
 
 @inlined
-def _witness(cone: Cone, tangent: Tangent, level: Level, factor: Floats) -> Matrix:
-    """By Cauchy-Schwarz, a shape that reaches `factor` has −⟨witness, α⟩ ≥ √(price·power)."""
-    ratio = level.root * tangent.inverse_total
-    left = factor - level.root * level.root + ratio * ratio * tangent.side.own * level.price
-    return scale_matrix(
-        1.0 / sqrt(cone.weight * cone.coefficients.receiver.noise * left), tangent.unpriced
+def _dual_certificate(
+    cone: Cone, linear: Linearisation, point: OperatingPoint, sinr_ratio: Floats
+) -> Matrix:
+    """By Cauchy-Schwarz, an α achieving `sinr_ratio` has −⟨this, α⟩ ≥ √(inverse_power·power)."""
+    ratio = point.amplitude_ratio * linear.inverse_interference
+    remainder = (
+        sinr_ratio
+        - point.amplitude_ratio * point.amplitude_ratio
+        + ratio * ratio * linear.terms.terminal_noise * point.inverse_power
+    )
+    normalisation = 1.0 / sqrt(cone.relative_target * cone.coefficients.receiver.noise * remainder)
+    return scale_matrix(normalisation, linear.fixed_power_gradient)
+
+
+@inlined
+def _inverse_power_bound(inverse_metric: Symmetric, a: Matrix, b: Matrix) -> Floats:
+    """The least squared length between two certificates, each of which bounds the inverse power."""
+    dual_a = times_symmetric(a, inverse_metric)
+    dual_b = times_symmetric(b, inverse_metric)
+    cross = inner(a, dual_b)
+    weights = _convex_weights(inner(b, dual_b) - cross, inner(a, dual_a) - cross)
+    shortest = weighted_sum(weights, a, b)
+    return inner(shortest, times_symmetric(shortest, inverse_metric))
+
+
+@inlined
+def _lagrangian_weights(
+    cone: Cone, linear: Linearisation, point: OperatingPoint, multiplier: Floats
+) -> LagrangianWeights:
+    coefficients = cone.coefficients
+    per_norm = coefficients.per_norm
+    worst = linear.terms.worst
+    # The weights on the interference and on the three worst amplitudes, and then the chain rule.
+    interference = multiplier * point.amplitude_ratio * linear.inverse_interference
+    loss = multiplier * point.loss_fraction
+    noise = interference * cone.relative_target * worst.noise
+    echo = interference * cone.relative_target * coefficients.echo_snr * worst.echo
+    return LagrangianWeights(
+        heard=loss * coefficients.partner_error + noise + echo * coefficients.echo_per_heard,
+        sent=loss * coefficients.error,
+        returned=echo * coefficients.error,
+        spectral_norm=loss * per_norm.signal + noise * per_norm.noise + echo * per_norm.echo,
+        interference=interference,
     )
 
 
 @inlined
-def _highest_price(inverse_metric: Symmetric, a: Matrix, b: Matrix) -> Floats:
-    """Any mix of two witnesses bounds the price by its squared length. This is the shortest."""
-    pushed_a, pushed_b = weighted(a, inverse_metric), weighted(b, inverse_metric)
-    both = inner(a, pushed_b)
-    shortest = mix(_split(inner(b, pushed_b) - both, inner(a, pushed_a) - both), a, b)
-    return inner(shortest, weighted(shortest, inverse_metric))
+def _plus_cone_curvature(
+    form: Form, cone: Cone, norms: TerminalNorms, linear: Linearisation, weights: LagrangianWeights
+) -> Form:
+    noise_weight = weights.interference * cone.relative_target
+    form = plus_terminal_curvature(form, cone.steering, norms, weights)
+    form = plus_square(form, noise_weight, linear.noise_gradient)
+    form = plus_square(form, noise_weight * cone.coefficients.echo_snr, linear.echo_gradient)
+    return plus_square(form, -weights.interference, linear.interference_gradient)
 
 
 @inlined
-def _weights(cone: Cone, tangent: Tangent, level: Level, multiplier: Floats) -> Weights:
-    coefficients, per_norm, worst = (
-        cone.coefficients,
-        cone.coefficients.per_norm,
-        tangent.side.worst,
-    )
-    total = multiplier * level.root * tangent.inverse_total
-    lost, noise = multiplier * level.trust, total * cone.weight * worst.noise
-    echo = total * cone.weight * coefficients.echo_snr * worst.echo
-    return Weights(
-        lost * coefficients.partner_error + noise + echo * coefficients.echo_per_heard,
-        lost * coefficients.error,
-        echo * coefficients.error,
-        lost * per_norm.signal + noise * per_norm.noise + echo * per_norm.echo,
-        total,
-    )
-
-
-@inlined
-def _plus_curvature(form: Form, cone: Cone, own: Own, tangent: Tangent, weights: Weights) -> Form:
-    form = plus_own_curvature(form, cone.directions, own, weights)
-    form = plus_square(form, weights.total * cone.weight, tangent.noise)
-    form = plus_square(form, weights.total * cone.weight * cone.coefficients.echo_snr, tangent.echo)
-    return plus_square(form, -weights.total, tangent.total)
-
-
-@inlined
-def _hessian(
+def _lagrangian_hessian(
     m: Symmetric,
     cones: tuple[Cone, Cone],
-    tangents: tuple[Tangent, Tangent],
-    shape: Shape,
-    level: Level,
+    linearisations: tuple[Linearisation, Linearisation],
+    evaluation: ConeEvaluation,
+    point: OperatingPoint,
     multipliers: Vector,
 ) -> Form:
-    """The Lagrangian's."""
-    (first, second), lengths = tangents, shape.lengths
-    weights1 = _weights(cones[0], first, level, multipliers.x)
-    weights2 = _weights(cones[1], second, level, multipliers.y)
-    form = norm_curvature(lengths, weights1.norm + weights2.norm)
-    form = _plus_curvature(form, cones[0], lengths.first, first, weights1)
-    form = _plus_curvature(form, cones[1], lengths.second, second, weights2)
-    own = weights1.total * first.side.own + weights2.total * second.side.own
-    pull = own * level.price * shape.inverse_power
-    return plus_kronecker(form, Symmetric(pull, full(0.0), pull), m)
-
-
-@inlined
-def _aim(tangent: Tangent, multiplier: Floats) -> Floats:
-    """A constraint that costs little is more than met, so that the other decides the level."""
-    return tangent.excess + minimum(0.15 * TOLERANCE / multiplier, 1e-3 * abs(tangent.side.gain))
-
-
-@inlined
-def _newton(
-    form: Form, tangents: tuple[Tangent, Tangent], multipliers: Vector, totals: Vector
-) -> tuple[Matrix, Vector]:
-    """What to take from α, and the next multipliers."""
-    first, second = tangents
-    # The constraints are flat along α itself. This holds its size.
-    size = dot(multipliers, totals)
-    stiffness = dot(multipliers, Vector(abs(first.side.gain), abs(second.side.gain))) / (
-        size * size
+    first, second = linearisations
+    norms = evaluation.norms
+    weights1 = _lagrangian_weights(cones[0], first, point, multipliers.x)
+    weights2 = _lagrangian_weights(cones[1], second, point, multipliers.y)
+    form = spectral_norm_curvature(norms, weights1.spectral_norm + weights2.spectral_norm)
+    form = _plus_cone_curvature(form, cones[0], norms.terminal1, first, weights1)
+    form = _plus_cone_curvature(form, cones[1], norms.terminal2, second, weights2)
+    terminal_noise = (
+        weights1.interference * first.terms.terminal_noise
+        + weights2.interference * second.terms.terminal_noise
     )
-    factors = factorise(plus_square(form, stiffness, mix(multipliers, first.total, second.total)))
-    per1, per2 = 1.0 / first.effect, 1.0 / second.effect
-    slope1, slope2 = scale_matrix(per1, first.slope), scale_matrix(per2, second.slope)
-    move1, move2 = divide(factors, slope1), divide(factors, slope2)
-    lead = per1 * _aim(first, multipliers.x) - per2 * _aim(second, multipliers.y)
-    both = inner(slope1, move2)
-    shares = _split(inner(slope2, move2) - both + lead, inner(slope1, move1) - both - lead)
-    return mix(shares, move1, move2), Vector(shares.x * per1, shares.y * per2)
+    power_weight = terminal_noise * point.inverse_power * evaluation.inverse_alpha_power
+    return plus_kronecker(form, Symmetric(power_weight, full(0.0), power_weight), m)
+
+
+@inlined
+def _violation_with_slack(linear: Linearisation, multiplier: Floats) -> Floats:
+    """A constraint that costs little is more than met, so that the other decides the objective."""
+    slack = minimum(_SLACK_COST / multiplier, _LARGEST_SLACK * abs(linear.terms.gain))
+    return linear.violation + slack
+
+
+@inlined
+def _newton_step(
+    hessian: Form,
+    linearisations: tuple[Linearisation, Linearisation],
+    multipliers: Vector,
+    interference: Vector,
+) -> tuple[Matrix, Vector]:
+    """What to subtract from α, and the next multipliers."""
+    first, second = linearisations
+    # The constraints have no curvature along α itself, so a penalty holds its scale.
+    total = dot(multipliers, interference)
+    gains = Vector(abs(first.terms.gain), abs(second.terms.gain))
+    penalty = dot(multipliers, gains) / (total * total)
+    radial = weighted_sum(multipliers, first.interference_gradient, second.interference_gradient)
+    factors = factorise(plus_square(hessian, penalty, radial))
+
+    # Each constraint's own step, in the objective's units.
+    scale1 = 1.0 / first.sensitivity
+    scale2 = 1.0 / second.sensitivity
+    gradient1 = scale_matrix(scale1, first.gradient)
+    gradient2 = scale_matrix(scale2, second.gradient)
+    step1 = solve_factorised(factors, gradient1)
+    step2 = solve_factorised(factors, gradient2)
+
+    # The quadratic program's dual has one variable: how to weight the two steps.
+    violation1 = _violation_with_slack(first, multipliers.x)
+    violation2 = _violation_with_slack(second, multipliers.y)
+    imbalance = scale1 * violation1 - scale2 * violation2
+    cross = inner(gradient1, step2)
+    weights = _convex_weights(
+        inner(gradient2, step2) - cross + imbalance, inner(gradient1, step1) - cross - imbalance
+    )
+    return weighted_sum(weights, step1, step2), Vector(weights.x * scale1, weights.y * scale2)
 
 
 @not_inlined
-def best_shape(
+def best_direction(
     geometry: Geometry,
     cones: tuple[Cone, Cone],
     start: Matrix,
-    price: Floats,
-    spend: bool,
+    inverse_power: Floats,
+    max_min: bool,
     to_beat: Floats,
     wanted: Mask,
     steps: int,
 ) -> tuple[Matrix, Floats]:
-    """The shape with the highest factor at `price` if `spend`, or else the highest price.
+    """The α, up to scale, with the highest objective, and that objective.
 
-    With one step, `start` is only rated.
+    If `max_min`, the objective is the SINR ratio at `inverse_power`. If not, it is the inverse
+    power, of which `inverse_power` is a first estimate. With one step, `start` is only evaluated.
     """
-    (cone1, cone2), m = cones, metric(geometry)
-    views, per_det = (cone1.directions, cone2.directions), 1.0 / metric_determinant(geometry)
-    inverse_metric = Symmetric(m.yy * per_det, -m.xy * per_det, m.xx * per_det)
-    gain1, gain2 = abs(gain_of(cone1.directions, start)), abs(gain_of(cone2.directions, start))
-    smoothing, lowest = smoothing_for(cones, start), price if spend else price * (1.0 / DEAREST)
-    multipliers = recent = Vector(geometry.snr2 * gain1, geometry.snr1 * gain2)
-    alpha, best, reached, lengths = start, start, to_beat, no_lengths()
-    for step in range(steps):
-        lengths = lengths_at(lengths, views, alpha, smoothing, step == 0)
-        shape = rate(geometry, cones, alpha, lengths)
-        reach = reach_of(shape, price, spend)
-        better = wanted & (reach > reached)
-        best, reached = where(better, alpha, best), where(better, reach, reached)
+    cone1, cone2 = cones
+    steering = (cone1.steering, cone2.steering)
+    m = metric(geometry)
+    inverse_det = 1.0 / metric_determinant(geometry)
+    inverse_metric = Symmetric(m.yy * inverse_det, -m.xy * inverse_det, m.xx * inverse_det)
+    smoothing = smoothing_for(cones, start)
+    least_inverse_power = inverse_power if max_min else inverse_power * (1.0 / _LARGEST_POWER_RATIO)
+    multipliers = Vector(
+        geometry.snr2 * abs(gain_of(cone1.steering, start)),
+        geometry.snr1 * abs(gain_of(cone2.steering, start)),
+    )
+    recent_multipliers = multipliers
+    alpha = best = start
+    best_objective = to_beat
+    norms = zero_norms()
+    for count in range(steps):
+        norms = norms_at(norms, steering, alpha, smoothing, count == 0)
+        evaluation = evaluate_cones(geometry, cones, alpha, norms)
+        objective = objective_of(evaluation, inverse_power, max_min)
+        better = wanted & (objective > best_objective)
+        best = where(better, alpha, best)
+        best_objective = where(better, objective, best_objective)
         if steps == 1:
-            return best, reached
+            return best, best_objective
 
-        level, totals = _level(shape.first, shape.second, multipliers, price, lowest, spend)
-        price, (first, second) = level.price, tangents_at(cones, shape, totals, level, spend)
-        beyond = reached * (1.0 + TOLERANCE)
-        factor, enough = (beyond, price) if spend else (full(1.0), maximum(beyond, lowest))
-        witnesses = _witness(cone1, first, level, factor), _witness(cone2, second, level, factor)
-        wanted = wanted & ~(_highest_price(inverse_metric, witnesses[0], witnesses[1]) <= enough)
+        terms1, terms2 = evaluation.terms1, evaluation.terms2
+        point, interference = _operating_point(
+            terms1, terms2, multipliers, inverse_power, least_inverse_power, max_min
+        )
+        inverse_power = point.inverse_power
+        linearisations = linearise_cones(cones, evaluation, interference, point, max_min)
+        first, second = linearisations
+
+        # A row is done once the certificates show that no α achieves the goal.
+        goal = best_objective * (1.0 + TOLERANCE)
+        if max_min:
+            goal_sinr_ratio = goal
+            goal_inverse_power = inverse_power
+        else:
+            goal_sinr_ratio = full(1.0)
+            goal_inverse_power = maximum(goal, least_inverse_power)
+        certificate1 = _dual_certificate(cone1, first, point, goal_sinr_ratio)
+        certificate2 = _dual_certificate(cone2, second, point, goal_sinr_ratio)
+        bound = _inverse_power_bound(inverse_metric, certificate1, certificate2)
+        wanted = wanted & ~(bound <= goal_inverse_power)
         if not any_row(wanted):
-            return best, reached
+            return best, best_objective
 
-        per_effect = 1.0 / dot(multipliers, Vector(first.effect, second.effect))
-        multipliers, recent = scale(per_effect, multipliers), scale(_MEMORY * per_effect, recent)
-        recent = Vector(maximum(multipliers.x, recent.x), maximum(multipliers.y, recent.y))
-        form = _hessian(m, cones, (first, second), shape, level, recent)
-        back, multipliers = _newton(form, (first, second), multipliers, totals)
-        loss1, loss2 = gain_of(cone1.directions, back), gain_of(cone2.directions, back)
-        loss = maximum(loss1 / abs(shape.first.gain), loss2 / abs(shape.second.gain))
-        stride = maximum(_BOLDEST / maximum(loss, _BOLDEST), _SHORTEST)
-        alpha = add_scaled_matrix(alpha, stride * (-1.0 if step < _WHOLE_STEPS else -0.5), back)
-    return cut_to_best(geometry, cones, (best, reached), lowest, spend, wanted)
+        normalisation = 1.0 / dot(multipliers, Vector(first.sensitivity, second.sensitivity))
+        multipliers = scale(normalisation, multipliers)
+        decayed = scale(_MULTIPLIER_DECAY * normalisation, recent_multipliers)
+        recent_multipliers = Vector(
+            maximum(multipliers.x, decayed.x), maximum(multipliers.y, decayed.y)
+        )
+        hessian = _lagrangian_hessian(
+            m, cones, linearisations, evaluation, point, recent_multipliers
+        )
+        step, multipliers = _newton_step(hessian, linearisations, multipliers, interference)
+
+        gain_drop = maximum(
+            gain_of(cone1.steering, step) / abs(terms1.gain),
+            gain_of(cone2.steering, step) / abs(terms2.gain),
+        )
+        step_length = _LARGEST_GAIN_DROP / maximum(gain_drop, _LARGEST_GAIN_DROP)
+        step_length = maximum(step_length, _LEAST_STEP_LENGTH)
+        damping = 1.0 if count < _FULL_STEPS else 0.5
+        alpha = add_scaled_matrix(alpha, step_length * -damping, step)
+    return ellipsoid_search(
+        geometry, cones, best, best_objective, least_inverse_power, max_min, wanted
+    )
