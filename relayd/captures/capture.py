@@ -7,26 +7,26 @@ from pathlib import Path
 from relayd.captures.advice import list_arrays, offer_flags
 from relayd.captures.formats import open_source
 from relayd.captures.pair import Capture, pair_up
-from relayd.captures.source import Choices, LayoutError, OnProgress, blaming
+from relayd.captures.source import LayoutError, OnProgress, ReadOptions, errors_with_path
 from relayd.common.text import printable
 
 
 @contextmanager
 def open_capture(
-    paths: Sequence[Path], choices: Choices, on_progress: OnProgress = lambda _: None
+    paths: Sequence[Path], options: ReadOptions, on_progress: OnProgress = lambda _: None
 ) -> Iterator[Capture]:
     """One file with both terminals, or a file for each. Channels are read while it is open."""
     with ExitStack() as stack:
         sources = []
         for terminal, path in enumerate(paths):
-            with blaming(path):
+            with errors_with_path(path):
                 alone = terminal if len(paths) == 2 else None
-                sources.append(open_source(path, choices, alone, stack, on_progress))
+                sources.append(open_source(path, options, alone, stack, on_progress))
         try:
-            capture = pair_up(sources, choices)
+            capture = pair_up(sources, options)
         except ValueError as error:
             lines = [str(error), *(line for source in sources for line in list_arrays(source))]
             if isinstance(error, LayoutError):
-                lines += offer_flags(sources, choices)
+                lines += offer_flags(sources, options)
             raise ValueError("\n  ".join(map(printable, lines))) from None
         yield capture

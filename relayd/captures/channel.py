@@ -5,21 +5,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.captures.axes.layout import Layout
-from relayd.captures.source import Source, blaming
-from relayd.captures.tree import Stored
+from relayd.captures.axes.layout import AxisLayout
+from relayd.captures.source import Source, errors_with_path
+from relayd.captures.tree import LazyArray
 
+# 32 MiB of complex128, which bounds the memory that a channel takes.
 BLOCK_ENTRIES = 2**21
 
 
 class Channel:
     """Like a complex array of shape (rows, antennas), with one frame after another."""
 
-    def __init__(self, source: Source, stored: Stored, layout: Layout, place: int) -> None:
-        """`place` is the terminal's index on the terminals axis, if there is one."""
-        if "iq" in layout.roles and (layout.size("iq") != 2 or stored.is_complex):
+    def __init__(
+        self, source: Source, array: LazyArray, layout: AxisLayout, terminal_index: int
+    ) -> None:
+        """`terminal_index` is its position on the terminals axis, if there is one."""
+        if "iq" in layout.roles and (layout.size("iq") != 2 or array.is_complex):
             raise ValueError("the iq axis of --axes must hold two real numbers")
-        self.source, self.stored, self.layout, self.place = source, stored, layout, place
+        self.source = source
+        self.array = array
+        self.layout = layout
+        self.terminal_index = terminal_index
         # Blocks are cut along the slowest axis of the rows.
         self._outer = layout.row_axes[:1]
         inner_rows = layout.rows // (layout.shape[self._outer[0]] if self._outer else 1)
@@ -37,18 +43,20 @@ class Channel:
     def _block(self, number: int) -> NDArray[Any]:
         if number not in self._kept:
             self._kept.clear()
-            box = [
-                slice(self.place, self.place + 1) if role == "terminals" else slice(None)
+            slices = [
+                slice(self.terminal_index, self.terminal_index + 1)
+                if role == "terminals"
+                else slice(None)
                 for role in self.layout.roles
             ]
             for axis in self._outer:
-                box[axis] = slice(number * self._step, (number + 1) * self._step)
-            with blaming(self.source.path):
-                self._kept[number] = _to_rows(self.stored.read(tuple(box)), self.layout)
+                slices[axis] = slice(number * self._step, (number + 1) * self._step)
+            with errors_with_path(self.source.path):
+                self._kept[number] = _to_rows(self.array.read(tuple(slices)), self.layout)
         return self._kept[number]
 
 
-def _to_rows(block: NDArray[Any], layout: Layout) -> NDArray[Any]:
+def _to_rows(block: NDArray[Any], layout: AxisLayout) -> NDArray[Any]:
     unnamed = [axis for axis, role in enumerate(layout.roles) if role is None]
     block = block.transpose(unnamed + layout.order)
     if "iq" in layout.roles:

@@ -11,20 +11,33 @@ from relayd.captures.binary.hdf5 import read_hdf5
 from relayd.captures.binary.mat import read_mat
 from relayd.captures.binary.npz import read_npy, read_npz
 from relayd.captures.csv.reader import read_csv
-from relayd.captures.source import MAX_CSV_BYTES, Choices, OnProgress, Source
+from relayd.captures.source import MAX_CSV_BYTES, OnProgress, ReadOptions, Source
 from relayd.captures.tree import MAX_BYTES, check_size
 
 _CSV_SUFFIXES = (".csv", ".tsv", ".txt")
 _HDF5_SUFFIXES = (".h5", ".hdf5")
-_HDF5, _GZIP = b"\x89HDF\r\n\x1a\n", b"\x1f\x8b"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_GZIP = b"\x1f\x8b"
+# Enough for every format's signature, and for the first lines of a file packed with gzip.
+_HEAD_BYTES = 4096
+# A MATLAB header ends in its version, and in two letters that tell the byte order.
+_MAT_VERSION = slice(124, 128)
+_MAT_BYTE_ORDER = slice(126, 128)
+# HDF5's signature comes first, or after a user block such as MATLAB's.
+_HDF5_OFFSETS = (0, 512)
 _OCTAVE = {rb"Octave-1-": "binary", rb"# Created by Octave.*\n# name: ": "text"}
 
 
 def open_source(
-    path: Path, choices: Choices, terminal: int | None, stack: ExitStack, on_progress: OnProgress
+    path: Path,
+    options: ReadOptions,
+    terminal: int | None,
+    stack: ExitStack,
+    on_progress: OnProgress,
 ) -> Source:
     """`terminal` is 0 or 1 if the file holds that one alone. `stack` closes the file."""
-    suffix, status = path.suffix.casefold(), path.stat()
+    suffix = path.suffix.casefold()
+    status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         raise ValueError("it is not a regular file")
     size = status.st_size
@@ -32,22 +45,22 @@ def open_source(
         raise ValueError("it is empty")
     check_size("it", size, MAX_CSV_BYTES if suffix in _CSV_SUFFIXES else MAX_BYTES)
     file = stack.enter_context(path.open("rb"))
-    head = file.read(4096)
+    head = file.read(_HEAD_BYTES)
     file.seek(0)
     _refuse_what_needs_converting(path, head)
     if suffix in _CSV_SUFFIXES:
-        return read_csv(path, choices, terminal, stack, on_progress)
+        return read_csv(path, options, terminal, stack, on_progress)
     if head.startswith(b"\x93NUMPY"):
         return Source(path, read_npy(file, size), "array")
-    # A MATLAB header ends in its version, and in two letters that tell the byte order.
-    v73 = head[124:128] in (b"\0\2IM", b"\2\0MI")
-    if v73 or _HDF5 in (head[:8], head[512:520]) or suffix in _HDF5_SUFFIXES:
+    v73 = head[_MAT_VERSION] in (b"\0\2IM", b"\2\0MI")
+    is_hdf5 = any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS)
+    if v73 or is_hdf5 or suffix in _HDF5_SUFFIXES:
         root, column_major = read_hdf5(file, stack, from_matlab=v73)
         return Source(path, root, "matlab" if column_major else "array")
     if suffix in (".npz", ".npy"):
         return Source(path, read_npz(file, stack), "array")
     # Before v5 there was no header, and the first number is small.
-    if head[126:128] in (b"IM", b"MI") or (suffix == ".mat" and 0 in head[:4]):
+    if head[_MAT_BYTE_ORDER] in (b"IM", b"MI") or (suffix == ".mat" and 0 in head[:4]):
         return Source(path, read_mat(file, size), "matlab")
     if suffix == ".mat":
         raise ValueError(
@@ -60,7 +73,7 @@ def open_source(
 def _refuse_what_needs_converting(path: Path, head: bytes) -> None:
     if packed := head.startswith(_GZIP):
         with suppress(zlib.error):
-            head = zlib.decompressobj(wbits=31).decompress(head, 256)
+            head = zlib.decompressobj(wbits=31).decompress(head, _HEAD_BYTES)
     name = path.name.partition(".")[0]
     for mark, form in _OCTAVE.items():
         if re.match(mark, head):

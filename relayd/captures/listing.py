@@ -5,13 +5,23 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 
-from relayd.captures.tree import MAX_DEPTH, Cell, Node, Other, Stored, Struct, as_array, descend
+from relayd.captures.tree import (
+    MAX_DEPTH,
+    Cell,
+    LazyArray,
+    Node,
+    Struct,
+    Unsupported,
+    as_array,
+    descend,
+)
 
-_MAX_LISTED, _ELEMENTS_LISTED = 1000, 4
-_Entries = Iterator[tuple[str, Stored | Other]]
+_MAX_LISTED = 1000
+_ELEMENTS_LISTED = 4
+_Entries = Iterator[tuple[str, LazyArray | Unsupported]]
 
 
-def contents(root: Struct) -> dict[str, Stored | Other]:
+def contents(root: Struct) -> dict[str, LazyArray | Unsupported]:
     """What a file holds, under names that `find` takes."""
     return dict(islice(_walk(lambda: root, "", 0), _MAX_LISTED))
 
@@ -20,9 +30,12 @@ def _walk(get: Callable[[], Node], name: str, depth: int, end: int = 0) -> _Entr
     """`end` is where in `name` a subscript belongs, if not at its end."""
     try:
         node = get()
-        if isinstance(node, Other) or (depth > MAX_DEPTH and not isinstance(node, Stored)):
-            yield name, node if isinstance(node, Other) else Other("is nested too deeply")
-        elif isinstance(node, Stored):
+        if isinstance(node, Unsupported) or (depth > MAX_DEPTH and not isinstance(node, LazyArray)):
+            yield (
+                name,
+                node if isinstance(node, Unsupported) else Unsupported("is nested too deeply"),
+            )
+        elif isinstance(node, LazyArray):
             yield name, node
         elif isinstance(node, Struct):
             for field in node.names:
@@ -31,23 +44,23 @@ def _walk(get: Callable[[], Node], name: str, depth: int, end: int = 0) -> _Entr
         else:
             yield from _walk_cell(node, name, depth, end or len(name))
     except ValueError as error:
-        yield name, Other(f"cannot be read: {error}")
+        yield name, Unsupported(f"cannot be read: {error}")
 
 
 def _walk_cell(cell: Cell, name: str, depth: int, end: int) -> _Entries:
     count = math.prod(cell.shape)
-    first = cell.item(0) if count else Other()
-    if isinstance(first, Other):
+    first = cell.item(0) if count else Unsupported()
+    if isinstance(first, Unsupported):
         yield name, first
         return
     if isinstance(first, Struct):
-        every = Struct(first.names, lambda field: descend(cell, f".{field}") or Other())
+        every = Struct(first.names, lambda field: descend(cell, f".{field}") or Unsupported())
         yield from _walk(lambda: every, name, depth + 1, end)
         return
     try:
         yield name, as_array(cell, name, depth)
     except ValueError as error:
-        yield name, Other(f"is not one array: {error}")
+        yield name, Unsupported(f"is not one array: {error}")
         for i in range(min(count, _ELEMENTS_LISTED)):
             element = f"{name[:end]}{{{i + 1}}}{name[end:]}"
             yield from _walk(partial(cell.item, i), element, depth + 1)

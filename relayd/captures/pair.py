@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relayd.captures.channel import Channel
-from relayd.captures.side import Side, candidates, read_side, required
-from relayd.captures.source import Choices, LayoutError, Source, blaming
-from relayd.captures.tree import Stored, check_size, descend, find
+from relayd.captures.source import LayoutError, ReadOptions, Source, errors_with_path
+from relayd.captures.tree import LazyArray, check_size, descend, find
+from relayd.captures.uplink import Uplink, candidates, read_uplink, required
 
-_MATRIX_ENTRY_BYTES = 16
+_MATRIX_ENTRY_BYTES = np.dtype(np.complex128).itemsize
 
 
 class Capture(NamedTuple):
@@ -28,92 +28,100 @@ class Capture(NamedTuple):
         return len(self.occupied), self.h1.layout.antennas
 
 
-def _named(channel: Channel, name: str) -> Stored:
+def _named(channel: Channel, name: str) -> LazyArray:
     source = channel.source
     root = source.read_more(name) if source.read_more else source.root
-    if not root or not (stored := find(root, name)):
+    if not root or not (array := find(root, name)):
         raise ValueError(f"it has no variable {name!r}")
-    return stored
+    return array
 
 
 def read_like(channel: Channel, name: str | None) -> Channel | None:
     """The array `name` from the file of `channel`, with that channel's axes and terminal."""
     if name is None:
         return None
-    with blaming(channel.source.path):
-        stored = _named(channel, name)
-        if stored.shape != channel.stored.shape:
+    with errors_with_path(channel.source.path):
+        array = _named(channel, name)
+        if array.shape != channel.array.shape:
             raise ValueError(
-                f"{name} has shape {stored.shape} but the channels have {channel.stored.shape}"
+                f"{name} has shape {array.shape} but the channels have {channel.array.shape}"
             )
-        return Channel(channel.source, stored, channel.layout, channel.place)
+        return Channel(channel.source, array, channel.layout, channel.terminal_index)
 
 
 def read_covariances(capture: Capture, name: str) -> NDArray[Any]:
     """One M x M matrix, or one for each row, from the first file."""
-    n, layout, source = capture.shape[1], capture.h1.layout, capture.h1.source
-    with blaming(source.path):
+    n = capture.shape[1]
+    layout = capture.h1.layout
+    source = capture.h1.source
+    with errors_with_path(source.path):
         if source.kind == "table":
             raise ValueError("a CSV file cannot hold a covariance; give the matrix in the flag")
-        stored = _named(capture.h1, name)
+        array = _named(capture.h1, name)
         rows = tuple(layout.shape[axis] for axis in layout.row_axes)
-        if stored.shape in ((n, n), (layout.rows, n, n), (*rows, n, n)):
-            matrices = stored.whole()
-        elif stored.shape in ((n, n, layout.rows), (n, n, *rows[::-1])):
-            matrices = stored.whole().T.swapaxes(-1, -2)
+        if array.shape in ((n, n), (layout.rows, n, n), (*rows, n, n)):
+            matrices = array.whole()
+        elif array.shape in ((n, n, layout.rows), (n, n, *rows[::-1])):
+            matrices = array.whole().T.swapaxes(-1, -2)
         else:
             raise ValueError(
-                f"{name} has shape {stored.shape}; a covariance needs {(n, n)}, "
+                f"{name} has shape {array.shape}; a covariance needs {(n, n)}, "
                 f"or for each row {(*rows, n, n)} or {(n, n, *rows[::-1])}"
             )
     return matrices if matrices.ndim == 2 else matrices.reshape(-1, n, n)
 
 
-def pair_up(sources: Sequence[Source], choices: Choices) -> Capture:
-    first, second = sides = _sides(sources, choices)
-    with blaming(" and ".join(str(source.path) for source in sources)):
-        _check_flags_are_used(sources, sides, choices)
+def pair_up(sources: Sequence[Source], options: ReadOptions) -> Capture:
+    first, second = uplinks = _uplinks(sources, options)
+    with errors_with_path(" and ".join(str(source.path) for source in sources)):
+        _check_flags_are_used(sources, uplinks, options)
         length = _frame_length(first, second)
-        rows, trimmed = _row_count(first, second, length, choices.trim)
+        rows, trimmed = _row_count(first, second, length, options.trim)
         check_size("its result", rows * first.channel.layout.antennas**2 * _MATRIX_ENTRY_BYTES)
     occupied = np.ones(rows, bool)
     warnings = []
-    for side in sides:
-        if side.occupied is not None:
-            occupied &= side.occupied[:rows]
-        source = side.channel.source
-        warnings += [f"{source.path}: {text}" for text in (*source.warnings, *side.warnings)]
+    for uplink in uplinks:
+        if uplink.occupied is not None:
+            occupied &= uplink.occupied[:rows]
+        source = uplink.channel.source
+        warnings += [f"{source.path}: {text}" for text in (*source.warnings, *uplink.warnings)]
     same_array = sources[0].path.samefile(sources[-1].path) and first.name == second.name
-    if same_array and first.channel.place == second.channel.place:
+    if same_array and first.channel.terminal_index == second.channel.terminal_index:
         warnings.append(f"the flags for both name {first.name}, so the channels are the same")
     unique = tuple(dict.fromkeys(warnings + trimmed))
-    return Capture(first.channel, second.channel, occupied, length, unique)
+    return Capture(
+        h1=first.channel,
+        h2=second.channel,
+        occupied=occupied,
+        n_subcarriers=length,
+        warnings=unique,
+    )
 
 
-def _sides(sources: Sequence[Source], choices: Choices) -> list[Side]:
+def _uplinks(sources: Sequence[Source], options: ReadOptions) -> list[Uplink]:
     if len(sources) == 2:
-        sides = []
+        uplinks = []
         for terminal, source in enumerate(sources):
-            with blaming(source.path, source.warnings):
-                name = choices.stated_name(terminal) or f"h{terminal + 1}"
-                if not choices.stated_name(terminal) and not descend(source.root, name):
+            with errors_with_path(source.path, source.warnings):
+                name = options.stated_name(terminal) or f"h{terminal + 1}"
+                if not options.stated_name(terminal) and not descend(source.root, name):
                     name = _only_array(source)
-                sides.append(read_side(source, name, choices, terminal, shared=False))
-        return sides
+                uplinks.append(read_uplink(source, name, options, terminal, shared=False))
+        return uplinks
     (source,) = sources
-    with blaming(source.path, source.warnings):
-        names = [choices.stated_name(terminal) for terminal in (0, 1)]
-        stacked = "terminals" in (choices.axes or ())
-        if choices.channels and names != [choices.channels] * 2:
+    with errors_with_path(source.path, source.warnings):
+        names = [options.stated_name(terminal) for terminal in (0, 1)]
+        stacked = "terminals" in (options.axes or ())
+        if options.channels and names != [options.channels] * 2:
             raise ValueError("pass either --channels, or --h1 and --h2")
         if stacked and not any(names) and not all(descend(source.root, h) for h in ("h1", "h2")):
             names = [_only_array(source)] * 2
         h1, h2 = names[0] or "h1", names[1] or "h2"
-        shared = h1 == h2 and (stacked or bool(choices.channels))
+        shared = h1 == h2 and (stacked or bool(options.channels))
         shapes = required(source, h1).shape, required(source, h2).shape
-        if shapes[0] != shapes[1] and not (choices.axes or choices.trim):
+        if shapes[0] != shapes[1] and not (options.axes or options.trim):
             raise ValueError(f"{h1} has shape {shapes[0]} but {h2} has {shapes[1]}")
-        return [read_side(source, name, choices, t, shared) for t, name in enumerate((h1, h2))]
+        return [read_uplink(source, name, options, t, shared) for t, name in enumerate((h1, h2))]
 
 
 def _only_array(source: Source) -> str:
@@ -125,20 +133,22 @@ def _only_array(source: Source) -> str:
     return names[0]
 
 
-def _check_flags_are_used(sources: Sequence[Source], sides: list[Side], choices: Choices) -> None:
+def _check_flags_are_used(
+    sources: Sequence[Source], uplinks: list[Uplink], options: ReadOptions
+) -> None:
     tables = [source.kind == "table" for source in sources]
-    axes = [*(choices.axes or ()), *(word.partition("=")[0] for word in choices.columns or ())]
-    if choices.axes and choices.axes[1:] != ("antennas",) and all(tables):
+    axes = [*(options.axes or ()), *(word.partition("=")[0] for word in options.columns or ())]
+    if options.axes and options.axes[1:] != ("antennas",) and all(tables):
         raise ValueError("the axes of a CSV file are always --axes rows,antennas")
-    if choices.columns and not any(tables):
+    if options.columns and not any(tables):
         raise ValueError("--columns is for CSV files; --axes describes an array")
-    if choices.terminals and "terminals" not in axes:
+    if options.terminals and "terminals" not in axes:
         raise LayoutError("--terminals needs a terminals axis in --axes or --columns")
-    if choices.occupied and all(side.occupied is None for side in sides):
-        raise ValueError(f"there is no {choices.occupied!r}, which --occupied names")
+    if options.occupied and all(uplink.occupied is None for uplink in uplinks):
+        raise ValueError(f"there is no {options.occupied!r}, which --occupied names")
 
 
-def _frame_length(first: Side, second: Side) -> int | None:
+def _frame_length(first: Uplink, second: Uplink) -> int | None:
     """The frame length, once both terminals are known to have frames of one size."""
     layouts = first.channel.layout, second.channel.layout
     symbols = [
@@ -156,7 +166,9 @@ def _frame_length(first: Side, second: Side) -> int | None:
     return first.n_subcarriers or second.n_subcarriers
 
 
-def _row_count(first: Side, second: Side, length: int | None, trim: bool) -> tuple[int, list[str]]:
+def _row_count(
+    first: Uplink, second: Uplink, length: int | None, trim: bool
+) -> tuple[int, list[str]]:
     one, other = first.channel.layout.rows, second.channel.layout.rows
     rows = min(one, other) // (length or 1) * (length or 1)
     if rows == one == other:

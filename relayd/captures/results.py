@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from relayd.captures.binary.raw import PIECE_BYTES, Spool, in_file
 from relayd.captures.source import OnProgress
-from relayd.captures.tree import Stored
+from relayd.captures.tree import LazyArray
 from relayd.common.atomic import check_destination, replacing
 from relayd.common.extras import require
 from relayd.model import Solution, Status
@@ -32,11 +32,13 @@ def named_arrays(solution: Solution) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-class Results:
+class ResultWriter:
     """Solved rows, which wait in temporary files beside `path` until they are all there."""
 
     def __init__(self, path: Path, stack: ExitStack) -> None:
-        self._path, self._stack, self._rows = path, stack, 0
+        self._path = path
+        self._stack = stack
+        self._rows = 0
         self._spools: dict[str, Spool] = {}
         self._empty: dict[str, NDArray[Any]] = {}
 
@@ -61,12 +63,12 @@ class Results:
             if suffix == ".npz":
                 self._write_npz(file, arrays, on_progress)
             elif suffix == ".mat":
-                whole = {name: stored.whole() for name, stored in arrays.items()}
+                whole = {name: array.whole() for name, array in arrays.items()}
                 _scipy_io().savemat(file, whole, oned_as="column")
             else:
                 _write_csv(file, arrays, on_progress)
 
-    def _write_npz(self, file: BinaryIO, arrays: dict[str, Stored], report: OnProgress) -> None:
+    def _write_npz(self, file: BinaryIO, arrays: dict[str, LazyArray], report: OnProgress) -> None:
         with zipfile.ZipFile(file, "w") as archive:
             for name, spool in self._spools.items():
                 report(file.tell() / sum(each.size for each in self._spools.values()))
@@ -82,18 +84,18 @@ def _scipy_io() -> ModuleType:
     return require("scipy.io", "mat", "writing a .mat file")
 
 
-def _write_csv(file: BinaryIO, arrays: dict[str, Stored], on_progress: OnProgress) -> None:
+def _write_csv(file: BinaryIO, arrays: dict[str, LazyArray], on_progress: OnProgress) -> None:
     status = arrays.pop("status").whole()
     # The figures go first, where a spreadsheet shows them.
     arrays = dict(sorted(arrays.items(), key=lambda item: len(item[1].shape) > 1))
     header = ["status"]
-    for name, stored in arrays.items():
-        if len(stored.shape) == 1:
+    for name, array in arrays.items():
+        if len(array.shape) == 1:
             header.append(name)
-        elif len(stored.shape) == 2:
-            header += [f"{name}_{i}" for i in range(stored.shape[1])]
+        elif len(array.shape) == 2:
+            header += [f"{name}_{i}" for i in range(array.shape[1])]
         else:
-            entries = np.ndindex(stored.shape[1:3])
+            entries = np.ndindex(array.shape[1:3])
             header += [f"{name}_{i}_{k}_{part}" for i, k in entries for part in ("re", "im")]
     file.write((",".join(header) + "\n").encode())
 
@@ -102,14 +104,14 @@ def _write_csv(file: BinaryIO, arrays: dict[str, Stored], on_progress: OnProgres
         on_progress(start / len(status))
         rows = slice(start, start + step)
         names = (Status(code).name for code in status[rows].tolist())
-        texts = (_cells(stored, rows) for stored in arrays.values())
+        texts = (_cells(array, rows) for array in arrays.values())
         file.write(
             "".join(",".join(row) + "\n" for row in zip(names, *texts, strict=True)).encode()
         )
 
 
-def _cells(stored: Stored, rows: slice) -> list[str]:
-    values = stored.read((rows, *(slice(None) for _ in stored.shape[1:])))
+def _cells(array: LazyArray, rows: slice) -> list[str]:
+    values = array.read((rows, *(slice(None) for _ in array.shape[1:])))
     parts = values.view(values.real.dtype).reshape(len(values), -1)
     # Python prints the shortest digits that read back as exactly the same number.
     return [",".join(map(str, row)) for row in parts.tolist()]

@@ -10,7 +10,8 @@ from relayd.captures.tree import Struct
 from relayd.common.text import printable
 
 MAX_CSV_BYTES = 2**28
-MASK, FRAME_LENGTH = "occupied", "n_subcarriers"
+MASK = "occupied"
+FRAME_LENGTH = "n_subcarriers"
 
 Axes = tuple[str, ...]
 Decimal = Literal["point", "comma"]
@@ -18,7 +19,7 @@ OnProgress = Callable[[float], None]
 
 
 @dataclass(frozen=True)
-class Choices:
+class ReadOptions:
     """What the user says about a file. Each field is the flag of the same name."""
 
     h1: str = "h1"
@@ -54,7 +55,7 @@ class LayoutError(ValueError):
 
 
 @contextmanager
-def blaming(path: Path | str, warnings: tuple[str, ...] = ()) -> Iterator[None]:
+def errors_with_path(path: Path | str, warnings: tuple[str, ...] = ()) -> Iterator[None]:
     """Name the file in an error. Each of the error's notes gets a line of its own."""
     try:
         yield

@@ -13,20 +13,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_BYTES = 2**30
+# References in an HDF5 file can form a loop, so nesting must have an end.
 MAX_DEPTH = 16
+# An entry's type is not known until it is read, so sizes assume a double or a complex64.
+_TYPICAL_ENTRY_BYTES = 8
 _SUBSCRIPT = re.compile(r"[({]([^(){}]*)[)}]")
 _RANGE = re.compile(r"(\d{1,9})(?::(\d{1,9}))?|:")
 
 Shape = tuple[int, ...]
-Box = tuple[slice, ...]
+Slices = tuple[slice, ...]
 
 
-class Stored(NamedTuple):
-    """An array of numbers. `read` takes a slice for each axis."""
+class LazyArray(NamedTuple):
+    """An array of numbers that stays in its file. `read` takes a slice for each axis."""
 
     shape: Shape
     is_complex: bool
-    read: Callable[[Box], NDArray[Any]]
+    read: Callable[[Slices], NDArray[Any]]
 
     def whole(self) -> NDArray[Any]:
         return self.read((slice(None),) * len(self.shape))
@@ -44,17 +47,17 @@ class Cell(NamedTuple):
     item: Callable[[int], "Node"]
 
 
-class Other(NamedTuple):
+class Unsupported(NamedTuple):
     """Anything else. `remark` follows its name in a sentence."""
 
     remark: str = "is not an array of numbers"
 
 
-Node: TypeAlias = Stored | Struct | Cell | Other
+Node: TypeAlias = LazyArray | Struct | Cell | Unsupported
 
 
-def in_memory(array: NDArray[Any]) -> Stored:
-    return Stored(array.shape, array.dtype.kind == "c", lambda box: np.asarray(array[box]))
+def in_memory(array: NDArray[Any]) -> LazyArray:
+    return LazyArray(array.shape, array.dtype.kind == "c", lambda slices: np.asarray(array[slices]))
 
 
 def check_size(what: str, size: int, limit: int = MAX_BYTES) -> None:
@@ -65,7 +68,7 @@ def check_size(what: str, size: int, limit: int = MAX_BYTES) -> None:
         )
 
 
-def find(root: Struct, name: str) -> Stored | None:
+def find(root: Struct, name: str) -> LazyArray | None:
     """The array of that name, whatever its case, or None if nothing has the name."""
     node = descend(root, name)
     return None if node is None else as_array(node, name)
@@ -85,7 +88,7 @@ def descend(node: Node, rest: str, depth: int = 0) -> Node | None:
     if isinstance(node, Cell):
         if not math.prod(node.shape) or descend(node.item(0), rest, depth + 1) is None:
             return None
-        lacking = Other("is missing or empty")
+        lacking = Unsupported("is missing or empty")
         return Cell(node.shape, lambda i: descend(node.item(i), rest, depth + 1) or lacking)
     if not isinstance(node, Struct):
         return None
@@ -100,59 +103,62 @@ def descend(node: Node, rest: str, depth: int = 0) -> Node | None:
     if not alike:
         return None
     name = max(alike, key=len)
-    if len(rivals := [other for other in alike if len(other) == len(name)]) > 1:
-        raise ValueError(f"{rest!r} could be {' or '.join(rivals)}; name one exactly")
+    if len(matches := [other for other in alike if len(other) == len(name)]) > 1:
+        raise ValueError(f"{rest!r} could be {' or '.join(matches)}; name one exactly")
     return descend(node.field(name), rest[len(name) :], depth + 1)
 
 
 def _select(cell: Cell, subscript: str) -> Node:
     ranges = [_RANGE.fullmatch(part) for part in subscript.replace(" ", "").split(",")]
     shape = cell.shape if len(ranges) > 1 else (math.prod(cell.shape),)
-    box = [
+    slices = [
         slice(int(match[1] or 1) - 1, int(match[2] or match[1] or size))
         for match, size in zip(ranges, shape, strict=False)
         if match
     ]
-    if not len(box) == len(ranges) == len(shape) or not all(
-        0 <= part.start < part.stop <= size for part, size in zip(box, shape, strict=True)
+    if not len(slices) == len(ranges) == len(shape) or not all(
+        0 <= part.start < part.stop <= size for part, size in zip(slices, shape, strict=True)
     ):
         raise ValueError(
             f"the subscript {subscript!r} does not fit an array of shape {cell.shape}; "
             "count from 1, as in {2}, {1,2} or {1:100}"
         )
-    places = _places(shape)[tuple(box)]
-    chosen = places.ravel(order="F")
+    numbers = _element_numbers(shape)[tuple(slices)]
+    chosen = numbers.ravel(order="F")
     if chosen.size == 1:
         return cell.item(int(chosen[0]))
-    return Cell(places.shape, lambda i: cell.item(int(chosen[i])))
+    return Cell(numbers.shape, lambda i: cell.item(int(chosen[i])))
 
 
-def _places(shape: Shape) -> NDArray[np.intp]:
+def _element_numbers(shape: Shape) -> NDArray[np.intp]:
     return np.arange(math.prod(shape)).reshape(shape, order="F")
 
 
-def as_array(node: Node, name: str, depth: int = 0) -> Stored:
-    if isinstance(node, Stored):
+def as_array(node: Node, name: str, depth: int = 0) -> LazyArray:
+    if isinstance(node, LazyArray):
         return node
     if isinstance(node, Struct):
         raise ValueError(f"{name} is a struct or a group; name one of its fields")
-    if isinstance(node, Other) or depth > MAX_DEPTH or not math.prod(node.shape):
-        raise ValueError(f"{name} {(node if isinstance(node, Other) else Other()).remark}")
-    count, items = math.prod(node.shape), list[Stored]()
+    if isinstance(node, Unsupported) or depth > MAX_DEPTH or not math.prod(node.shape):
+        raise ValueError(
+            f"{name} {(node if isinstance(node, Unsupported) else Unsupported()).remark}"
+        )
+    count = math.prod(node.shape)
+    items = list[LazyArray]()
     for i in range(count):
         item = as_array(node.item(i), f"element {i + 1} of {name}", depth + 1)
         items.append(item)
-        check_size(f"{name}, unpacked,", count * math.prod(item.shape) * 8)
+        check_size(f"{name}, unpacked,", count * math.prod(item.shape) * _TYPICAL_ENTRY_BYTES)
         if item.shape != items[0].shape:
             raise ValueError(
                 f"{name} has shape {items[0].shape} in element 1 but {item.shape} in element "
                 f"{i + 1}; choose elements with a subscript such as {{1:{i}}}"
             )
-    places = _places(node.shape).squeeze()
+    numbers = _element_numbers(node.shape).squeeze()
 
-    def read(box: Box) -> NDArray[Any]:
-        chosen = np.asarray(places[box[: places.ndim]])
-        parts = np.stack([items[i].read(box[places.ndim :]) for i in chosen.flat])
+    def read(slices: Slices) -> NDArray[Any]:
+        chosen = np.asarray(numbers[slices[: numbers.ndim]])
+        parts = np.stack([items[i].read(slices[numbers.ndim :]) for i in chosen.flat])
         return parts.reshape(chosen.shape + parts.shape[1:])
 
-    return Stored(places.shape + items[0].shape, any(item.is_complex for item in items), read)
+    return LazyArray(numbers.shape + items[0].shape, any(item.is_complex for item in items), read)

@@ -13,7 +13,9 @@ _LOG_INTERVAL_SECONDS = 5.0
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the share of the work that is done."""
-    terminal, due, shown = sys.stderr.isatty(), time.monotonic() + QUIET_SECONDS, ""
+    terminal = sys.stderr.isatty()
+    due = time.monotonic() + QUIET_SECONDS
+    shown = ""
 
     def report(done: float) -> None:
         nonlocal due, shown

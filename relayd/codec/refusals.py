@@ -12,6 +12,8 @@ from relayd.wire.messages import PAIR, part_of
 
 _FORMATS = {0: "UNSPECIFIED", fields.CF32: "CF32", fields.CF64: "CF64"}
 _FORMATS |= {fields.CI16: "CI16", fields.Q15: "Q15"}
+_DOUBLE_BYTES = 8
+_COMPLEX_BYTES = 16
 
 
 def as_slot(request: Any) -> Slot:
@@ -21,7 +23,13 @@ def as_slot(request: Any) -> Slot:
     values = [value if is_given else field.default for field, value, is_given in pairs]
     arrays: Any = dict.fromkeys(index for index in range(len(FIELDS)) if request["sizes"][index])
     antennas, matrix_format = map(int, request["values"][[slot.ANTENNAS, slot.MATRIX_FORMAT]])
-    plain = Slot(int(request["rows"]), antennas, matrix_format, values, arrays)
+    plain = Slot(
+        rows=int(request["rows"]),
+        antennas=antennas,
+        matrix_format=matrix_format,
+        values=values,
+        arrays=arrays,
+    )
     return plain.with_antenna_power() if request["sizes"][slot.ANTENNA_POWER] else plain
 
 
@@ -35,8 +43,11 @@ def refusal(code: int, request: Any) -> Exception:
 
 def _reason(code: int, request: Any) -> str:
     """Empty if the library would say the same."""
-    index, is_pair = code % BAD_VALUE, request["message"] == PAIR
-    cause, field, value = code - index, FIELDS[index], request["values"][index]
+    index = code % BAD_VALUE
+    is_pair = request["message"] == PAIR
+    cause = code - index
+    field = FIELDS[index]
+    value = request["values"][index]
     is_given = request["given"] >> index & 1
     if cause == NOT_INTEGERS:
         return f"with channel_scale, {field.path} must hold 16-bit integers, not {value:g}"
@@ -61,18 +72,22 @@ def _reason(code: int, request: Any) -> str:
 
 
 def _wanted(field: Field, size: int, request: Any) -> str:
-    rows, first = request["rows"], request["sizes"][slot.CHANNEL1]
+    rows = request["rows"]
+    first = request["sizes"][slot.CHANNEL1]
     n, sample = map(int, request["values"][[slot.ANTENNAS, slot.FORMAT]])
     if field.kind >= fields.ROW_VALUE:
         each = f"{rows} rows" if field.kind == fields.ROW_VALUE else f"{n} antennas"
-        return f"hold one value, or one for each of {each}, not {size // 8}"
+        return f"hold one value, or one for each of {each}, not {size // _DOUBLE_BYTES}"
     if field.kind == fields.ROW_BYTE:
         return f"be empty or hold one byte for each of {rows} rows, not {size}"
     if request["message"] == PAIR:
-        gains, entries = f"{n} gains, as terminal1.channel does", f"{n * n} entries"
-        return f"hold {gains if field.kind == fields.CHANNEL else entries}, not {size // 16}"
+        gains = f"{n} gains, as terminal1.channel does"
+        entries = f"{n * n} entries"
+        wanted = gains if field.kind == fields.CHANNEL else entries
+        return f"hold {wanted}, not {size // _COMPLEX_BYTES}"
     if field.kind == fields.MATRIX:
-        return f"hold one matrix of {16 * n * n} bytes, or one for each row, not {size} bytes"
+        one = _COMPLEX_BYTES * n * n
+        return f"hold one matrix of {one} bytes, or one for each row, not {size} bytes"
     if field is not FIELDS[slot.CHANNEL1]:
         return f"hold {first} bytes, as terminal1.channel does, not {size}"
     row = f"{n * sample_bytes(sample)} bytes ({n} antennas of {_FORMATS[sample]})"

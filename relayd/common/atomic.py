@@ -28,16 +28,16 @@ def check_destination(path: Path, suffixes: Collection[str]) -> None:
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A new file, which takes the place of `path` once it is complete."""
     target = path.resolve()
-    draft = target.with_name(f".relayd-{secrets.token_hex(8)}")
+    temporary = target.with_name(f".relayd-{secrets.token_hex(8)}")
     try:
-        with draft.open("xb") as file:
+        with temporary.open("xb") as file:
             if target.exists():
-                draft.chmod(target.stat().st_mode)
+                temporary.chmod(target.stat().st_mode)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        temporary.replace(target)
     except OSError as error:
         raise OSError(printable(f"cannot write {path}: {error.strerror or error}")) from None
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

@@ -26,7 +26,10 @@ _COMPLEX = re.compile(
     rf"(?:(?:(?P<before>{UNSIGNED})\s*)?{_TIMES}[ij]|[ij]\s*{_TIMES}(?P<after>{UNSIGNED}))",
     re.IGNORECASE,
 )
-_FIRST_LINES, _MAX_QUOTED = 101, 60
+# A header, and up to 100 lines of titles and notes above it.
+_FIRST_LINES = 101
+_CHARACTERS_AT_ONCE = 2**20
+MAX_QUOTED = 60
 
 
 class Text:
@@ -62,7 +65,7 @@ class Text:
     def _count_lines(self) -> int:
         count = 1
         with io.TextIOWrapper(self._open(), *self._codec) as file:
-            while piece := file.read(2**20):
+            while piece := file.read(_CHARACTERS_AT_ONCE):
                 if "\0" in piece:
                     raise ValueError("it is not text: it holds NUL bytes")
                 count += piece.count("\n")
@@ -89,7 +92,7 @@ def escaped(character: str) -> str:
 
 def quoted(text: str) -> str:
     """A user's value, short enough for an error message."""
-    return repr(text if len(text) <= _MAX_QUOTED else text[:_MAX_QUOTED] + "...")
+    return repr(text if len(text) <= MAX_QUOTED else text[:MAX_QUOTED] + "...")
 
 
 def tidy(text: str) -> str:

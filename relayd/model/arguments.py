@@ -38,7 +38,10 @@ class Options(TypedDict, total=False):
     return_gains: bool
 
 
+# The wire and the lane count rows in 32 bits.
 _MAX_ROWS = 2**32 - 1
+# A larger integer takes the slow way, which reports one that does not fit a float.
+_INT64_END = 2**63
 _DEFAULTS = [field.default for field in FIELDS]
 _KEYWORDS = {f.name: i for i, f in enumerate(FIELDS) if f.is_argument and "." not in f.name}
 _NUMBERS = {i for i, f in enumerate(FIELDS) if fields.ROW_VALUE <= f.kind <= fields.SLOT_VALUE}
@@ -52,7 +55,8 @@ _CHANNELS = [
 _OWN = [f.name for f in FIELDS if "." in f.name and f.kind != fields.CHANNEL]
 _POSITIONAL = [INDEX[name] for name in (*_OWN, "relay_noise_watts")]
 _values_of = attrgetter(*dict.fromkeys(name.partition(".")[2] for name in _OWN))
-_COMPLEX64, _COMPLEX128 = np.dtype(np.complex64), np.dtype(np.complex128)
+_COMPLEX64 = np.dtype(np.complex64)
+_COMPLEX128 = np.dtype(np.complex128)
 
 
 def make_slot(
@@ -60,21 +64,25 @@ def make_slot(
 ) -> tuple[Slot, Shape]:
     """Return the slot, and the leading axes that its rows came from."""
     arrays, channel_format = _channels(terminal1, terminal2)
-    row_axes, whole = 2 if channel_format == CI16 else 1, arrays[CHANNEL1].shape
-    shape, antennas = whole[:-row_axes], whole[-row_axes]
-    # The shape of one row, for each array that must be spread over the rows.
-    spread: dict[int, Shape] = {}
+    row_axes = 2 if channel_format == CI16 else 1
+    whole = arrays[CHANNEL1].shape
+    shape = whole[:-row_axes]
+    antennas = whole[-row_axes]
+    # The shape of one row, for each array that must be broadcast over the rows.
+    row_shapes: dict[int, Shape] = {}
     for index, channel in arrays.items():
-        spread[index] = whole[-row_axes:]
+        row_shapes[index] = whole[-row_axes:]
         if channel.shape != whole:
-            name, own = FIELDS[index].name, channel.shape[-row_axes]
+            name = FIELDS[index].name
+            own = channel.shape[-row_axes]
             if own != antennas:
                 raise ValueError(f"terminal1.channel has {antennas} antennas but {name} has {own}")
             shape = _broadcast(name, channel.shape[:-row_axes], shape)
     check_antennas("the channels' antenna count", antennas)
 
     values = _DEFAULTS.copy()
-    values[ANTENNAS], values[FORMAT] = antennas, channel_format
+    values[ANTENNAS] = antennas
+    values[FORMAT] = channel_format
     positional = (*_values_of(terminal1), *_values_of(terminal2), relay_noise_watts)
     given: list[tuple[int, Any]] = [*zip(_POSITIONAL, positional, strict=True)]
     for name, value in options.items():
@@ -82,7 +90,7 @@ def make_slot(
             raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
         given.append((_KEYWORDS[name], value))
     for index, value in given:
-        plain = type(value) is float or (type(value) is int and abs(value) < 2**63)
+        plain = type(value) is float or (type(value) is int and abs(value) < _INT64_END)
         if plain and index in _NUMBERS:
             values[index] = value
         elif value is not None or _is_needed(FIELDS[index], options):
@@ -97,19 +105,22 @@ def make_slot(
                 values[index] = array.item()
                 continue
             # An array of no rows has no size, so the kernel checks the value in its place.
-            arrays[index], values[index] = array, 1
+            arrays[index] = array
+            values[index] = 1
             if row_shape is not None:
-                spread[index] = row_shape
+                row_shapes[index] = row_shape
 
     rows = math.prod(shape)
     if rows > _MAX_ROWS:
         raise ValueError(f"the arguments broadcast to {rows} rows; the most is {_MAX_ROWS}")
     for index, array in arrays.items():
-        if index in spread and array.shape != shape + spread[index]:
-            array = np.broadcast_to(array, shape + spread[index])
+        if index in row_shapes and array.shape != shape + row_shapes[index]:
+            array = np.broadcast_to(array, shape + row_shapes[index])
         arrays[index] = np.ascontiguousarray(array)
     matrix_format = int(values[MATRIX_FORMAT]) or default_matrix_format(channel_format)
-    return Slot(rows, antennas, matrix_format, values, arrays), shape
+    return Slot(
+        rows=rows, antennas=antennas, matrix_format=matrix_format, values=values, arrays=arrays
+    ), shape
 
 
 def check_antennas(name: str, antennas: int) -> None:
@@ -143,7 +154,8 @@ def _array(field: Field, value: Any, antennas: int) -> tuple[NDArray[Any], Shape
     if field.kind == fields.ROW_BYTE:
         return np.asarray(_numbers(field.name, value, "biuf", masked=0) != 0), ()
     if field.kind == fields.MATRIX:
-        array, square = _numbers(field.name, value, "iufc"), (antennas, antennas)
+        array = _numbers(field.name, value, "iufc")
+        square = (antennas, antennas)
         if array.shape[-2:] != square:
             wanted = f"(..., {antennas}, {antennas})"
             raise ValueError(f"{field.name} must have shape {wanted}, not {array.shape}")
@@ -164,19 +176,21 @@ def _channels(*terminals: Terminal) -> tuple[dict[int, NDArray[Any]], int]:
     if not (isinstance(first, Terminal) and isinstance(second, Terminal)):
         raise ValueError("terminal1 and terminal2 must each be a relayd.Terminal")
     scaled = first.channel_scale is not None or second.channel_scale is not None
-    arrays, is_single = {}, True
-    for index, field, side, attribute in _CHANNELS:
-        channel = getattr(terminals[side], attribute)
+    arrays = {}
+    is_single = True
+    for index, field, terminal, attribute in _CHANNELS:
+        channel = getattr(terminals[terminal], attribute)
         if channel is None and not field.is_required:
             continue
         array = _numbers(field.name, channel, "biufc")
         if scaled:
-            array = _pairs(field.name, array, terminals[side])
+            array = _pairs(field.name, array, terminals[terminal])
         elif array.ndim == 0:
             raise ValueError(
                 f"{field.name} must have shape (..., antennas), but is a single number"
             )
-        arrays[index], is_single = array, is_single and array.dtype.char == "F"
+        arrays[index] = array
+        is_single = is_single and array.dtype.char == "F"
     if scaled:
         return arrays, CI16
     for index, array in arrays.items():

@@ -13,7 +13,7 @@ from relayd.model.fields import FIELDS
 _ROUNDING_DB = 1e-5
 
 
-class _Link(NamedTuple):
+class _PlainTerminal(NamedTuple):
     """A terminal as plain numbers."""
 
     tx_power_watts: float
@@ -38,14 +38,14 @@ def explain(
     status = Status(int(_number(solution.status)))
     if status is Status.OK:
         return ""
-    links = _link(terminal1), _link(terminal2)
+    terminals = _plain(terminal1), _plain(terminal2)
     relay_noise = np.asarray(relay_noise_watts if covariance is None else covariance)
     power = _number(solution.power_watts)
     match status:
         case Status.INFEASIBLE:
-            return _infeasible(links, relay_noise)
+            return _infeasible(terminals, relay_noise)
         case Status.INVALID:
-            return _invalid(links, relay_noise)
+            return _invalid(terminals, relay_noise)
         case Status.SKIPPED:
             return "the row is masked out by active"
         case Status.IMPRECISE:
@@ -79,50 +79,59 @@ def explain(
             return (
                 "the targets cannot be met within the power limit; "
                 f"terminal 1 gets {_number(solution.sinr1_db):.2f} dB of its "
-                f"{links[0].sinr_target_db:g} dB and terminal 2 gets "
-                f"{_number(solution.sinr2_db):.2f} dB of its {links[1].sinr_target_db:g} dB"
+                f"{terminals[0].sinr_target_db:g} dB and terminal 2 gets "
+                f"{_number(solution.sinr2_db):.2f} dB of its {terminals[1].sinr_target_db:g} dB"
             )
 
 
-def _infeasible(links: tuple[_Link, _Link], relay_noise: NDArray[Any]) -> str:
+def _infeasible(terminals: tuple[_PlainTerminal, _PlainTerminal], relay_noise: NDArray[Any]) -> str:
     reasons = []
-    for number, link in enumerate(links, 1):
-        for name in link.channels:
-            if (norm := link.norm(name)) == 0:
+    for number, terminal in enumerate(terminals, 1):
+        for name in terminal.channels:
+            if (norm := terminal.norm(name)) == 0:
                 reasons.append(f"terminal{number}.{name} is zero, so the relay cannot reach it")
-            elif norm <= link.csi_error:
+            elif norm <= terminal.csi_error:
                 reasons.append(
-                    f"terminal{number}.csi_error ({link.csi_error:g}) is not below the norm of its "
-                    f"{name} ({norm:g}), so the true {name} may be zero"
+                    f"terminal{number}.csi_error ({terminal.csi_error:g}) is not below the "
+                    f"norm of its {name} ({norm:g}), so the true {name} may be zero"
                 )
     if reasons:
         return "; ".join(reasons)
     # A terminal cannot hear its partner better than the relay does.
-    ceilings = [_snr_at_relay_db(partner, relay_noise) for partner in reversed(links)]
-    excess = [link.sinr_target_db - ceiling for link, ceiling in zip(links, ceilings, strict=True)]
+    ceilings = [_snr_at_relay_db(partner, relay_noise) for partner in reversed(terminals)]
+    excess = [
+        terminal.sinr_target_db - ceiling
+        for terminal, ceiling in zip(terminals, ceilings, strict=True)
+    ]
     if max(excess) < -_ROUNDING_DB:
         return (
             "the downlinks are parallel, so one beam must serve both terminals, and none meets "
             "both targets; lower them, or transmit from more antennas"
         )
     short = [i for i in (0, 1) if excess[i] >= 0] or [excess.index(max(excess))]
-    return "; ".join(_falls_short(i + 1, links[i], links[1 - i], ceilings[i]) for i in short)
+    return "; ".join(
+        _falls_short(i + 1, terminals[i], terminals[1 - i], ceilings[i]) for i in short
+    )
 
 
-def _snr_at_relay_db(link: _Link, relay_noise: NDArray[Any]) -> float:
+def _snr_at_relay_db(terminal: _PlainTerminal, relay_noise: NDArray[Any]) -> float:
     """p·hᴴR⁻¹h for a channel shorter by csi_error, in logarithms for any units."""
-    if link.tx_power_watts == 0:
+    if terminal.tx_power_watts == 0:
         return -math.inf
-    channel, watts = link.channels["channel"], relay_noise.flat[0].real
-    gain_db = 20 * math.log10(link.norm() - link.csi_error)
+    channel = terminal.channels["channel"]
+    watts = relay_noise.flat[0].real
+    gain_db = 20 * math.log10(terminal.norm() - terminal.csi_error)
     if relay_noise.size > 1:
-        direction, colour = channel / _norm(channel), relay_noise.reshape(len(channel), -1) / watts
-        gain_db += 10 * math.log10(abs(np.vdot(direction, np.linalg.solve(colour, direction))))
-    return gain_db + 10 * (math.log10(link.tx_power_watts) - math.log10(watts))
+        direction = channel / _norm(channel)
+        normalised = relay_noise.reshape(len(channel), -1) / watts
+        gain_db += 10 * math.log10(abs(np.vdot(direction, np.linalg.solve(normalised, direction))))
+    return gain_db + 10 * (math.log10(terminal.tx_power_watts) - math.log10(watts))
 
 
-def _falls_short(number: int, link: _Link, partner: _Link, ceiling_db: float) -> str:
-    opening = f"terminal {number} cannot reach {link.sinr_target_db:g} dB"
+def _falls_short(
+    number: int, terminal: _PlainTerminal, partner: _PlainTerminal, ceiling_db: float
+) -> str:
+    opening = f"terminal {number} cannot reach {terminal.sinr_target_db:g} dB"
     if partner.tx_power_watts == 0:
         return f"{opening}: terminal{3 - number}.tx_power_watts is zero"
     worst = " with the worst error within csi_error" if partner.csi_error else ""
@@ -132,16 +141,16 @@ def _falls_short(number: int, link: _Link, partner: _Link, ceiling_db: float) ->
     )
 
 
-def _invalid(links: tuple[_Link, _Link], relay_noise: NDArray[Any]) -> str:
+def _invalid(terminals: tuple[_PlainTerminal, _PlainTerminal], relay_noise: NDArray[Any]) -> str:
     reasons = [
         f"terminal{number}.{name} holds a value that is not finite"
-        for number, link in enumerate(links, 1)
-        for name, channel in link.channels.items()
+        for number, terminal in enumerate(terminals, 1)
+        for name, channel in terminal.channels.items()
         if not np.isfinite(channel).all()
     ]
     values = {"relay_noise_watts": relay_noise.item().real} if relay_noise.size == 1 else {}
-    for number, link in enumerate(links, 1):
-        values |= {f"terminal{number}.{name}": value for name, value in link._asdict().items()}
+    for number, terminal in enumerate(terminals, 1):
+        values |= {f"terminal{number}.{name}": value for name, value in terminal._asdict().items()}
     for field in FIELDS:
         value = values.get(field.name)
         if value is not None and field.range and not field.range[0] <= value <= field.range[1]:
@@ -152,16 +161,20 @@ def _invalid(links: tuple[_Link, _Link], relay_noise: NDArray[Any]) -> str:
     )
 
 
-def _link(terminal: Terminal) -> _Link:
+def _plain(terminal: Terminal) -> _PlainTerminal:
     scale = 1.0 if terminal.channel_scale is None else terminal.channel_scale
     given = {"channel": terminal.channel, "downlink": terminal.downlink}
-    return _Link(
-        _number(terminal.tx_power_watts),
-        _number(terminal.noise_watts),
-        _number(terminal.sinr_target_db),
-        _number(terminal.csi_error),
-        _number(scale),
-        {name: _gains(samples, terminal) for name, samples in given.items() if samples is not None},
+    return _PlainTerminal(
+        tx_power_watts=_number(terminal.tx_power_watts),
+        noise_watts=_number(terminal.noise_watts),
+        sinr_target_db=_number(terminal.sinr_target_db),
+        csi_error=_number(terminal.csi_error),
+        channel_scale=_number(scale),
+        channels={
+            name: _gains(samples, terminal)
+            for name, samples in given.items()
+            if samples is not None
+        },
     )
 
 

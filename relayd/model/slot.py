@@ -12,18 +12,24 @@ from relayd.model import Solution, Status, fields
 from relayd.model.fields import CF32, CF64, FIELDS, INDEX, NO_LIMIT, OUTPUTS, Output, field_named
 
 DEFAULT_ITERATIONS = 6
-GAINS_BYTES = 4 * 16
+GAINS_BYTES = 2 * 2 * np.dtype(np.complex128).itemsize
 
 Shape = tuple[int, ...]
 
 # Indices of fields and outputs.
-ANTENNAS, FORMAT, MATRIX_FORMAT = INDEX["antennas"], INDEX["format"], INDEX["matrix_format"]
+ANTENNAS = INDEX["antennas"]
+FORMAT = INDEX["format"]
+MATRIX_FORMAT = INDEX["matrix_format"]
 CHANNEL1, CHANNEL2 = INDEX["terminal1.channel"], INDEX["terminal2.channel"]
 SCALES = INDEX["terminal1.channel_scale"], INDEX["terminal2.channel_scale"]
-MAX_POWER, MAX_SLOT_POWER = INDEX["max_power_watts"], INDEX["max_slot_power_watts"]
-MAX_ANTENNA_POWER, ANTENNA_POWER = INDEX["max_antenna_power_watts"], INDEX["antenna_power_watts"]
-COVARIANCE, LATENCY = INDEX["relay_noise_covariance"], INDEX["previous_latency_seconds"]
-STATUS, MATRICES = INDEX["status"], INDEX["matrix"]
+MAX_POWER = INDEX["max_power_watts"]
+MAX_SLOT_POWER = INDEX["max_slot_power_watts"]
+MAX_ANTENNA_POWER = INDEX["max_antenna_power_watts"]
+ANTENNA_POWER = INDEX["antenna_power_watts"]
+COVARIANCE = INDEX["relay_noise_covariance"]
+LATENCY = INDEX["previous_latency_seconds"]
+STATUS = INDEX["status"]
+MATRICES = INDEX["matrix"]
 # What else the kernel is given. The figures are one table, whose rows are `stride` apart.
 FIGURES, POLICY_BUFFER, COUNTERS_BUFFER, BUFFER_COUNT = range(len(INDEX), len(INDEX) + 4)
 
@@ -56,7 +62,12 @@ RECORD = np.dtype(
 pack_record = struct.Struct(f"<2q{len(FIELDS)}d{16 * BUFFER_COUNT}x").pack
 
 # Why the kernel refuses a whole slot. To the last two it adds the index of the field at fault.
-ACCEPTED, NEEDS_POWER_LIMIT, NO_MEMORY, BAD_COVARIANCE, BAD_VALUE, BAD_SIZE = 0, 2, 10, 11, 256, 512
+ACCEPTED = 0
+NEEDS_POWER_LIMIT = 2
+NO_MEMORY = 10
+BAD_COVARIANCE = 11
+BAD_VALUE = 256
+BAD_SIZE = 512
 
 
 def sample_bytes(sample_format: float) -> int:
@@ -90,7 +101,8 @@ class Slot(NamedTuple):
     arrays: dict[int, NDArray[Any]]
 
     def gives(self, index: int) -> bool:
-        value, default = self.values[index], FIELDS[index].default
+        value = self.values[index]
+        default = FIELDS[index].default
         # Only identity tells a required field that was left out from a NaN that was given.
         return index in self.arrays or (value is not default and value != default)
 
@@ -196,7 +208,8 @@ def refusal_message(code: int, slot: Slot) -> str:
             "interferer more than about 80 dB above the noise"
         )
     index = code - BAD_VALUE
-    field, value = FIELDS[index], slot.values[index]
+    field = FIELDS[index]
+    value = slot.values[index]
     if field.replaces:
         return f"give {field.name} or {field.replaces}, not both"
     rule = field.range.rule if field.range else "another value"

@@ -10,7 +10,8 @@ from relayd.model import Terminal
 
 FAMILIES = ("paper", "wide", "correlated", "symmetric", "edge", "physical")
 
-_CARRIER_HERTZ = 3276 * 30e3
+# A 100 MHz 5G carrier: 273 resource blocks of 12 subcarriers, 30 kHz apart.
+_CARRIER_HERTZ = 273 * 12 * 30e3
 _DELAY_SPREAD_SECONDS = 100e-9
 _TAPS = 12
 _SLOT_TO_SLOT_CORRELATION = 0.99
@@ -39,14 +40,18 @@ def family(name: str, rows: int, seed: int = 0, antennas: int = 4) -> Scenario:
         return np.exp(rng.uniform(np.log(low), np.log(high), (2, rows)))
 
     channels = rayleigh(rng, 2, rows, antennas)
-    power, noise, target = log_uniform(1, 1e5), log_uniform(0.01, 100), log_uniform(0.1, 1000)
+    power = log_uniform(1, 1e5)
+    noise = log_uniform(0.01, 100)
+    target = log_uniform(0.1, 1000)
     relay_noise = np.ones(rows)
     if name == "paper":
         power[:] = target[:] = 10.0
         noise[:], relay_noise = rng.uniform(1, 2, (2, rows)) ** 2
     elif name == "physical":
         channels *= log_uniform(1e-6, 1e-3)[..., None]
-        power, noise, target = log_uniform(0.01, 1), log_uniform(1e-15, 1e-12), log_uniform(1, 316)
+        power = log_uniform(0.01, 1)
+        noise = log_uniform(1e-15, 1e-12)
+        target = log_uniform(1, 316)
         relay_noise = log_uniform(1e-15, 1e-13)[0]
     elif name == "edge":
         snr = power * np.sum(np.abs(channels) ** 2, axis=-1)
@@ -55,7 +60,9 @@ def family(name: str, rows: int, seed: int = 0, antennas: int = 4) -> Scenario:
         turn = np.exp(2j * np.pi * rng.random((rows, 1)))
         channels[1] = turn * channels[0] + log_uniform(1e-6, 1)[0, :, None] * channels[1]
         if name == "symmetric":
-            power[1], noise[1], target[1] = power[0], noise[0], target[0]
+            power[1] = power[0]
+            noise[1] = noise[0]
+            target[1] = target[0]
     first, second = (
         Terminal(channels[i], power[i], noise[i], 10 * np.log10(target[i])) for i in (0, 1)
     )

@@ -18,6 +18,8 @@ _STYLES: tuple[dict[str, Any], ...] = (
     {"color": "#009e73", "marker": "^"},
     {"color": "#cc79a7", "marker": "v", "linestyle": ":"},
 )
+# Above this share of the colour scale, a cell is too dark for black text.
+_DARK_SHARE = 0.6
 
 
 def draw_perfect(results: PerfectResults) -> Figure:
@@ -48,8 +50,9 @@ def _draw_grid(axes: Axes, values: Reals, highest: float, style: str) -> None:
     axes.pcolormesh(SIGMAS, SIGMAS, values, cmap="Blues", vmin=0, vmax=highest)
     for (row, column), value in np.ndenumerate(values):
         text = "-" if np.isnan(value) else f"{value:z{style}}"
-        colour = "white" if value > 0.6 * highest else "black"
-        x, y = float(SIGMAS[column]), float(SIGMAS[row])
+        colour = "white" if value > _DARK_SHARE * highest else "black"
+        x = float(SIGMAS[column])
+        y = float(SIGMAS[row])
         axes.text(x, y, text, ha="center", va="center", color=colour, size=9)
     axes.set(xlabel=r"$\sigma_1 = \sigma_2$", ylabel=r"$\sigma_R$", xticks=SIGMAS, yticks=SIGMAS)
 

@@ -65,8 +65,11 @@ def imperfect_csi(
     samples: int, seed: int, on_progress: Callable[[float], None]
 ) -> ImperfectResults:
     rng = np.random.default_rng(seed)
-    estimates, errors = rayleigh(rng, 2, samples, ANTENNAS), unit_errors(rng, samples)
-    results = ImperfectResults(*np.empty((4, EPSILONS.size, len(DESIGNS))))
+    estimates = rayleigh(rng, 2, samples, ANTENNAS)
+    errors = unit_errors(rng, samples)
+    results = ImperfectResults(
+        **{name: np.empty((EPSILONS.size, len(DESIGNS))) for name in ImperfectResults._fields}
+    )
     for i, epsilon in enumerate(EPSILONS):
         on_progress(i / EPSILONS.size)
         scenario = paper_scenario(estimates, SIGMA, SIGMA, epsilon)

@@ -11,7 +11,7 @@ import relayd
 from relayd.model import Status, Terminal
 from relayd.study.channels import Scenario, rayleigh
 from relayd.study.matched import matched_filter_watts
-from relayd.study.plain import MAX_STEPS, STOPPING_RULE, Reals, landscape, polak_ribiere
+from relayd.study.plain import MAX_STEPS, STOPPING_RULE, Reals, polak_ribiere, reduced_objective
 
 ANTENNAS = 4
 TX_POWER_WATTS = 10.0
@@ -47,45 +47,55 @@ def paper_scenario(
 def perfect_csi(samples: int, seed: int, on_progress: Callable[[float], None]) -> PerfectResults:
     # Every point gets the same channels, so that points differ by their noise alone.
     channels = rayleigh(np.random.default_rng(seed), 2, samples, ANTENNAS)
-    points: list[list[float]] = []
-    for relay_sigma, sigma in itertools.product(SIGMAS, repeat=2):
-        on_progress(len(points) / SIGMAS.size**2)
-        points.append(_measure(channels, sigma, relay_sigma))
-    return PerfectResults(*np.array(points).T.reshape(-1, SIGMAS.size, SIGMAS.size))
+    grids = {name: np.full((SIGMAS.size, SIGMAS.size), np.nan) for name in PerfectResults._fields}
+    for done, (row, column) in enumerate(itertools.product(range(SIGMAS.size), repeat=2)):
+        on_progress(done / SIGMAS.size**2)
+        point = _measure(channels, sigma=SIGMAS[column], relay_sigma=SIGMAS[row])
+        for name, value in point.items():
+            grids[name][row, column] = value
+    return PerfectResults(**grids)
 
 
-def _measure(channels: NDArray[np.complex128], sigma: float, relay_sigma: float) -> list[float]:
-    """One point's entry in each field of PerfectResults."""
+def _measure(
+    channels: NDArray[np.complex128], sigma: float, relay_sigma: float
+) -> dict[str, float]:
+    """One point's entry in each field of PerfectResults that has one."""
     exact = relayd.solve(*paper_scenario(channels, sigma, relay_sigma), method="exact")
     kept = (exact.status == Status.OK) & (exact.power_watts <= POWER_CUT_WATTS)
     if not kept.any():
-        return [0, *[np.nan] * (len(PerfectResults._fields) - 1)]
+        return {"kept": 0}
+
+    def mean_excess_db(watts: Reals) -> float:
+        ratios = (watts / exact.power_watts[kept])[watts != np.inf]
+        return float(np.mean(10 * np.log10(ratios))) if ratios.size else np.nan
+
     scenario = paper_scenario(channels[:, kept], sigma, relay_sigma)
-    plain = polak_ribiere(landscape(scenario))
+    plain = polak_ribiere(reduced_objective(scenario))
     cg_stopped_watts, cg_iterations = cg_to_stopping_rule(scenario)
-    powers = (
-        plain.final_watts,
-        cg_stopped_watts,
-        relayd.solve(*scenario).power_watts,
-        plain.start_watts,
-        relayd.solve(*scenario, method="mrr_mrt").power_watts,
-    )
-    excess_db = [np.mean(10 * np.log10(watts / exact.power_watts[kept])) for watts in powers]
-    matched = matched_filter_watts(scenario) / exact.power_watts[kept]
-    served = matched[matched < np.inf]
-    excess_db.append(np.mean(10 * np.log10(served)) if served.size else np.nan)
-    return [kept.sum(), *excess_db, plain.iterations.mean(), cg_iterations.mean()]
+    return {
+        "kept": kept.sum(),
+        "plain_db": mean_excess_db(plain.final_watts),
+        "cg_stopped_db": mean_excess_db(cg_stopped_watts),
+        "cg_db": mean_excess_db(relayd.solve(*scenario).power_watts),
+        "origin_db": mean_excess_db(plain.start_watts),
+        "mrr_mrt_db": mean_excess_db(relayd.solve(*scenario, method="mrr_mrt").power_watts),
+        "matched_db": mean_excess_db(matched_filter_watts(scenario)),
+        "plain_iterations": plain.iterations.mean(),
+        "cg_iterations": cg_iterations.mean(),
+    }
 
 
 def cg_to_stopping_rule(scenario: Scenario) -> tuple[Reals, NDArray[np.int64]]:
     """The power and the iterations of relayd's `cg`, had it stopped by the paper's rule."""
     power = relayd.solve(*scenario, method="cg", iterations=0).power_watts
-    running, iterations = np.ones(power.shape, bool), np.zeros(power.shape, np.int64)
+    running = np.ones(power.shape, bool)
+    iterations = np.zeros(power.shape, np.int64)
     for steps in range(1, MAX_STEPS + 1):
         if not running.any():
             break
         stepped = relayd.solve(*scenario, method="cg", iterations=steps).power_watts
-        previous, power = power, np.where(running, stepped, power)
+        previous = power
+        power = np.where(running, stepped, power)
         iterations += running
         running &= previous - power >= STOPPING_RULE * previous
     return power, iterations

@@ -13,12 +13,15 @@ from relayd.study.channels import Scenario
 
 Reals = NDArray[np.float64]
 
+# The paper stops once an iteration saves less than this share of the power.
 STOPPING_RULE = 0.005
+# The most iterations that `relayd.solve` takes, so that both methods have the same allowance.
 MAX_STEPS = 64
+# These find a step to a billionth of its bracket, far finer than the stopping rule.
 _BISECTIONS = 30
 
 
-class Landscape(NamedTuple):
+class Objective(NamedTuple):
     """The relay's power vᵀ Z v, where v = (μ1, x, μ2, y) and μ_i² = a_i + b_i (x or y)²."""
 
     z: Reals
@@ -26,15 +29,15 @@ class Landscape(NamedTuple):
     b: Reals
 
     def power(self, point: Reals) -> Reals:
-        v = self._lift(point)
+        v = self._full_vector(point)
         return np.asarray(np.einsum("in,ijn,jn->n", v, self.z, v))
 
     def gradient(self, point: Reals) -> Reals:
-        v = self._lift(point)
+        v = self._full_vector(point)
         zv = np.einsum("ijn,jn->in", self.z, v)
         return np.asarray(2 * (zv[0::2] * self.b * point / v[0::2] + zv[1::2]))
 
-    def _lift(self, point: Reals) -> Reals:
+    def _full_vector(self, point: Reals) -> Reals:
         mu = np.sqrt(self.a + self.b * point**2)
         return np.stack([mu[0], point[0], mu[1], point[1]])
 
@@ -45,9 +48,10 @@ class Descent(NamedTuple):
     iterations: NDArray[np.int64]
 
 
-def landscape(scenario: Scenario) -> Landscape:
+def reduced_objective(scenario: Scenario) -> Objective:
     """Reduce feasible problems whose channels, of shape (rows, M), are not parallel."""
-    terminals, relay_noise = scenario[:2], np.asarray(scenario.relay_noise_watts)
+    terminals = scenario[:2]
+    relay_noise = np.asarray(scenario.relay_noise_watts)
     h = np.array([terminal.channel for terminal in terminals])
     energy = np.sum(np.abs(h) ** 2, axis=-1)
     c = np.abs(np.sum(h[0].conj() * h[1], axis=-1)) / np.sqrt(energy[0] * energy[1])
@@ -56,7 +60,8 @@ def landscape(scenario: Scenario) -> Landscape:
         np.array([np.broadcast_to(getattr(terminal, name), c.shape) for terminal in terminals])
         for name in ("tx_power_watts", "noise_watts", "sinr_target_db")
     )
-    snr, target = tx_power * energy / relay_noise, 10 ** (target_db / 10)
+    snr = tx_power * energy / relay_noise
+    target = 10 ** (target_db / 10)
     b = target / (snr[::-1] - target)
     a = b * noise / (energy * relay_noise)
 
@@ -68,38 +73,41 @@ def landscape(scenario: Scenario) -> Landscape:
     w2 = np.array([[zero, zero, one, zero], [zero, zero, zero, one]])
     # power / σ_R² = |w1|²_m + |(w2 − c w1) / s|²_m
     alpha = np.array([w1, (w2 - c * w1) / s])
-    return Landscape(relay_noise * np.einsum("rain,abn,rbjn->ijn", alpha, m, alpha), a, b)
+    return Objective(relay_noise * np.einsum("rain,abn,rbjn->ijn", alpha, m, alpha), a, b)
 
 
-def polak_ribiere(surface: Landscape, stopping_rule: float = STOPPING_RULE) -> Descent:
+def polak_ribiere(objective: Objective, stopping_rule: float = STOPPING_RULE) -> Descent:
     """Iterate each row up to and including the first step that saves less than the rule's share."""
-    point = np.zeros_like(surface.a)
-    start = power = surface.power(point)
-    gradient = surface.gradient(point)
+    point = np.zeros_like(objective.a)
+    start = power = objective.power(point)
+    gradient = objective.gradient(point)
     direction = -gradient
-    running, iterations = np.ones(power.shape, bool), np.zeros(power.shape, np.int64)
+    running = np.ones(power.shape, bool)
+    iterations = np.zeros(power.shape, np.int64)
     for _ in range(MAX_STEPS):
         if not running.any():
             break
-        point = np.where(running, _line_minimum(surface, point, direction), point)
+        point = np.where(running, _line_minimum(objective, point, direction), point)
         iterations += running
-        previous, power = power, surface.power(point)
+        previous = power
+        power = objective.power(point)
         running &= previous - power >= stopping_rule * previous
         # β = gᵀ(g − g₀) / g₀ᵀg₀
-        old, gradient = gradient, surface.gradient(point)
+        old = gradient
+        gradient = objective.gradient(point)
         beta = _ratio(np.sum(gradient * (gradient - old), axis=0), np.sum(old**2, axis=0))
         direction = beta * direction - gradient
     return Descent(start, power, iterations)
 
 
-def _line_minimum(surface: Landscape, point: Reals, direction: Reals) -> Reals:
+def _line_minimum(objective: Objective, point: Reals, direction: Reals) -> Reals:
     """An exact line search: double the step until the slope turns, then bisect."""
     unit = _ratio(direction, np.hypot(*direction))
 
     def falling(step: Reals) -> NDArray[np.bool_]:
-        return np.asarray(np.sum(surface.gradient(point + step * unit) * unit, axis=0) < 0)
+        return np.asarray(np.sum(objective.gradient(point + step * unit) * unit, axis=0) < 0)
 
-    low, high = np.zeros_like(point[0]), np.sqrt(surface.a.max(axis=0))
+    low, high = np.zeros_like(point[0]), np.sqrt(objective.a.max(axis=0))
     while (further := falling(high)).any():
         high = np.where(further, 2 * high, high)
     for _ in range(_BISECTIONS):

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from relayd.study.channels import Scenario
 
+# How far below its target rounding to complex64 may leave the SINR of an OK row.
 COMPLEX64_TOLERANCE_DB = 0.001
 
 

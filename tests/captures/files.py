@@ -5,7 +5,7 @@ import numpy as np
 import scipy.io
 
 from relayd.captures.capture import open_capture
-from relayd.captures.source import Choices
+from relayd.captures.source import ReadOptions
 from relayd.study.channels import rayleigh
 
 
@@ -13,9 +13,9 @@ def channels(*shape):
     return rayleigh(np.random.default_rng(5), 2, *shape)
 
 
-def read(*paths, **choices):
+def read(*paths, **options):
     """The capture, with its channels as whole arrays."""
-    with open_capture(paths, Choices(**choices)) as capture:
+    with open_capture(paths, ReadOptions(**options)) as capture:
         rows = slice(capture.shape[0])
         warnings = tuple(text.removeprefix(f"{paths[0]}: ") for text in capture.warnings)
         return capture._replace(h1=capture.h1[rows], h2=capture.h2[rows], warnings=warnings)

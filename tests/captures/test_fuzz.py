@@ -1,5 +1,6 @@
 """Our own parsers give a result or a ValueError for any text, in linear time."""
 
+import math
 import random
 
 import pytest
@@ -16,13 +17,17 @@ from tests.captures.test_arrays import H1, H2
 from tests.captures.test_table import CLEAN
 from tests.support.needs import FUZZ_ROUNDS
 
-PARSERS = [parse_real, parse_complex, is_number, parse_axes, parse_columns]
+
+def is_two_terminal_header(text):
+    return is_header(text.split(","), ("h1", "h2"))
+
+
+PARSERS = [parse_real, parse_complex, is_number, parse_axes, parse_columns, is_two_terminal_header]
 PARSERS += [
     parse
     for name, parse in vars(quantities).items()
     if name.startswith("parse_") and parse not in PARSERS
 ]
-PARSERS.append(lambda text: is_header(text.split(","), ("h1", "h2")))
 PIECES = [
     *"0123456789.,;+-eEij*()[]{}:= \t_\"'#\n\0\x1b²٣µ−１",
     "inf",
@@ -78,7 +83,14 @@ def test_fuzz_long_runs(parse):
         rng.choice(PIECES[:-1]) + rng.choice(PIECES[:-1]) for _ in range(3 * FUZZ_ROUNDS)
     ]
     for run in runs:
-        assert outcome(parse, rng.choice(["", "1", "h1"]) + run * (LONG // 4 // len(run)) + "!")
+        text = rng.choice(["", "1", "h1"]) + run * (LONG // 4 // len(run)) + "!"
+        if parse in (is_number, is_two_terminal_header):
+            assert parse(text) is False
+        elif parse is parse_columns:
+            # Any word may be a column's name.
+            assert len(parse(text)) == text.count(",") + 1
+        else:
+            assert outcome(parse, text) == "refused"
 
 
 def test_fuzz_tables(tmp_path):
@@ -104,9 +116,22 @@ def test_long_cells_and_wide_headers(tmp_path):
     for cell in ("1" * 100_000 + "x", "1" * 100_000 + "+1", " " * 100_000 + "x"):
         path.write_text(f"h1_0,h2_0\n1,2\n{cell},3\n")
         assert read(path).h2[0] == 2
-    for header in (wide, wide.replace("x", "h1_"), ",h1_0" * (LONG // 4)):
-        path.write_text(f"h1_0,h2_0{header}\n1,2{',0' * (LONG // 4)}\n")
-        assert outcome(read, path)
-    for gain in ('"' + "1" * LONG + 'x"', "1" * LONG):
+
+    def with_columns(header):
+        path.write_text(f"h1_0,h2_0{header}\n1j,2{',0' * (LONG // 4)}\n")
+        return path
+
+    assert read(with_columns(wide)).h2.tolist() == [[2]]
+    with pytest.raises(ValueError, match="100000 antennas, and the most is 64"):
+        read(with_columns(wide.replace(",x0,", ",note,").replace("x", "h1_")))
+    with pytest.raises(ValueError, match="two columns are both 'h1_0'"):
+        read(with_columns(",h1_0" * (LONG // 4)))
+
+
+def test_long_gains_in_json(tmp_path):
+    def problem(gain):
         (tmp_path / "a.json").write_text(f'{{"terminal1": {{"channel": [{gain}]}}}}')
-        assert outcome(read_problem, str(tmp_path / "a.json"))
+        return str(tmp_path / "a.json")
+
+    assert outcome(read_problem, problem('"' + "1" * LONG + 'x"')) == "refused"
+    assert read_problem(problem("1" * LONG)) == {"terminal1.channel": [math.inf]}

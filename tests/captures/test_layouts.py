@@ -97,7 +97,7 @@ def test_plain_hdf5(tmp_path):
 
 @pytest.mark.parametrize("name", ["hdf5.mat", "v7.mat"])
 @pytest.mark.parametrize(
-    "choices",
+    "options",
     [
         {"h1": "users{1}", "h2": "users{2}"},
         {"h1": "packets(1).csi", "h2": "packets(2).csi"},
@@ -106,8 +106,8 @@ def test_plain_hdf5(tmp_path):
     ],
     ids=str,
 )
-def test_octaves_cells_and_struct_arrays(name, choices):
-    assert_channels(read(OCTAVE / name, **choices), *OCTAVE_CHANNELS)
+def test_octaves_cells_and_struct_arrays(name, options):
+    assert_channels(read(OCTAVE / name, **options), *OCTAVE_CHANNELS)
 
 
 @pytest.mark.parametrize("name", ["v7.mat", "csvwrite.csv"])

@@ -67,10 +67,10 @@ SAME = {
 }
 
 
-def read_text(folder, text, **choices):
+def read_text(folder, text, **options):
     path = folder / "capture.CSV"
     path.write_bytes(text if isinstance(text, bytes) else text.encode())
-    return read(path, **choices)
+    return read(path, **options)
 
 
 @pytest.mark.parametrize("text", SAME.values(), ids=SAME)

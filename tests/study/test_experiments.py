@@ -6,7 +6,7 @@ import relayd
 from relayd.study import imperfect, perfect
 from relayd.study.channels import rayleigh
 from relayd.study.matched import matched_filter_watts
-from relayd.study.plain import Landscape, landscape, polak_ribiere
+from relayd.study.plain import Objective, polak_ribiere, reduced_objective
 from tests.support import physics
 
 DRAWN = rayleigh(np.random.default_rng(3), 2, 200, 4)
@@ -18,13 +18,13 @@ def quiet(_):
     pass
 
 
-def one_row(surface, row):
-    alone = Landscape(*(part[..., [row]] for part in surface))
+def one_row(objective, row):
+    alone = Objective(*(part[..., [row]] for part in objective))
     return lambda point: alone.power(np.reshape(point, (2, 1))).item()
 
 
 def test_the_origin_is_matched_receive_and_zero_forcing_transmit():
-    start = polak_ribiere(landscape(SCENARIO)).start_watts
+    start = polak_ribiere(reduced_objective(SCENARIO)).start_watts
     for row in range(10):
         h = CHANNELS[:, row]
         norms = np.linalg.norm(h, axis=1)[::-1]
@@ -53,9 +53,9 @@ def test_the_matched_filter_has_the_best_ratio_on_the_full_matrix():
 
 
 def test_plain_descent_ends_at_the_optimum():
-    surface = landscape(SCENARIO)
-    final = polak_ribiere(surface, stopping_rule=1e-12).final_watts
-    searched = [minimize(one_row(surface, row), [0, 0]).fun for row in range(10)]
+    objective = reduced_objective(SCENARIO)
+    final = polak_ribiere(objective, stopping_rule=1e-12).final_watts
+    searched = [minimize(one_row(objective, row), [0, 0]).fun for row in range(10)]
     assert final[:10] == pytest.approx(searched, rel=1e-7)
     exact = relayd.solve(*SCENARIO, method="exact")
     both_bind = np.maximum(exact.sinr1_db, exact.sinr2_db) < 10 + 1e-5
@@ -64,11 +64,11 @@ def test_plain_descent_ends_at_the_optimum():
 
 
 def test_plain_descent_takes_polak_ribieres_steps_until_the_rule():
-    surface = landscape(SCENARIO)
-    descent = polak_ribiere(surface)
+    objective = reduced_objective(SCENARIO)
+    descent = polak_ribiere(objective)
     assert {1, 2, 3} <= set(descent.iterations)
     for row in np.argsort(descent.iterations)[[0, -40, -3, -2, -1]]:
-        power = one_row(surface, row)
+        power = one_row(objective, row)
 
         def slope(at, power=power):
             return np.array([power(at + d) - power(at - d) for d in 1e-6 * np.eye(2)]) / 2e-6

@@ -4,7 +4,7 @@ import math
 from itertools import permutations, product
 from typing import NamedTuple
 
-from relayd.captures.axes.layout import MAX_AXES, Layout, fit_axes
+from relayd.captures.axes.layout import MAX_AXES, AxisLayout, fit_axes
 from relayd.captures.source import LayoutError
 from relayd.captures.tree import Shape
 from relayd.model.fields import MAX_ANTENNAS
@@ -18,58 +18,58 @@ _COMMON_TONES = {30, 52, 56, 114, 234, 242, 484, 996, *(2**n for n in range(6, 1
 _COMMON_TONES |= set(range(24, 3301, 12))
 
 
-class Clues(NamedTuple):
+class LayoutHints(NamedTuple):
     """What the rest of the file says."""
 
     n_subcarriers: int | None
     mask_shape: Shape | None
     from_matlab: bool
 
-    def allow(self, layout: Layout) -> bool:
+    def allow(self, layout: AxisLayout) -> bool:
         return layout.agrees(self.n_subcarriers, self.mask_shape)
 
 
-def infer_layout(shape: Shape, clues: Clues) -> tuple[Layout, list[str]]:
+def infer_layout(shape: Shape, hints: LayoutHints) -> tuple[AxisLayout, list[str]]:
     """The customary reading of one terminal's complex array, and a warning if it has rivals."""
-    layout = _customary(shape, clues)
-    doubt = LayoutError(
+    layout = _customary(shape, hints)
+    ambiguous = LayoutError(
         f"the channels' shape {shape} does not tell which axis is which; name them with --axes"
     )
     if not layout:
-        raise doubt
-    allowed = filter(clues.allow, likely_layouts(shape, clues))
-    rivals = [rival for rival in allowed if _is_plausible(rival, layout)]
-    confirmed = (clues.n_subcarriers or clues.mask_shape) and clues.allow(layout)
+        raise ambiguous
+    allowed = filter(hints.allow, likely_layouts(shape, hints))
+    alternatives = [alternative for alternative in allowed if _is_plausible(alternative, layout)]
+    confirmed = (hints.n_subcarriers or hints.mask_shape) and hints.allow(layout)
     # A third axis of length 1 is more often a leftover of slicing than a relay with one antenna.
     leftover = len(shape) == 3 and layout.antennas == 1 and not confirmed
-    if leftover and any(rival.antennas in _COMMON_ANTENNAS for rival in rivals):
-        raise doubt
-    if not rivals:
+    if leftover and any(alternative.antennas in _COMMON_ANTENNAS for alternative in alternatives):
+        raise ambiguous
+    if not alternatives:
         return layout, []
     read, *others = (
         f"--axes {','.join(each.axes)} ({each.antennas} antenna{'s' * (each.antennas > 1)})"
-        for each in (layout, *rivals)
+        for each in (layout, *alternatives)
     )
     return layout, [f"the shape {shape} is read as {read}, but could be {' or '.join(others)}"]
 
 
-def _is_plausible(rival: Layout, chosen: Layout) -> bool:
-    if rival.antennas == chosen.antennas:
+def _is_plausible(alternative: AxisLayout, chosen: AxisLayout) -> bool:
+    if alternative.antennas == chosen.antennas:
         return False
-    if chosen.antennas > _FEW_ANTENNAS or rival.antennas in _COMMON_ANTENNAS:
+    if chosen.antennas > _FEW_ANTENNAS or alternative.antennas in _COMMON_ANTENNAS:
         return True
-    return rival.antennas > 1 and (len(chosen.shape) == 2 or chosen.antennas == 1)
+    return alternative.antennas > 1 and (len(chosen.shape) == 2 or chosen.antennas == 1)
 
 
-def _customary(shape: Shape, clues: Clues) -> Layout | None:
+def _customary(shape: Shape, hints: LayoutHints) -> AxisLayout | None:
     forms = (form for form in _FORMS if len(form) == len(shape))
-    readings = [Layout(axes, shape) for form in forms for axes in permutations(form)]
+    readings = [AxisLayout(axes, shape) for form in forms for axes in permutations(form)]
     readings = [layout for layout in readings if layout.antennas <= MAX_ANTENNAS]
     if not readings and len(shape) in (2, 3):
         raise LayoutError(
             f"the channels have shape {shape}, but need an axis for 1 to {MAX_ANTENNAS} antennas"
         )
-    fitting = [layout for layout in readings if clues.allow(layout)]
+    fitting = [layout for layout in readings if hints.allow(layout)]
     # A mistyped frame length must not turn 30 rows of 4 antennas into 4 rows of 30.
     suspect = [layout.axes for layout in fitting] == [("antennas", "rows")] and shape[0] > shape[1]
     # If nothing fits, the mask or the frame length is at fault, and a later check says so.
@@ -79,16 +79,20 @@ def _customary(shape: Shape, clues: Clues) -> Layout | None:
         return readings[0]
     if len(shape) not in (2, 3):
         return None
-    usual = Layout(_FORMS[len(shape)][:: -1 if clues.from_matlab else 1], shape)
-    rivals = {layout.roles.index("antennas") for layout in readings}
-    rivals -= {usual.roles.index("antennas")}
-    clear = not rivals if clues.from_matlab else all(shape[-1] < shape[axis] for axis in rivals)
+    usual = AxisLayout(_FORMS[len(shape)][:: -1 if hints.from_matlab else 1], shape)
+    alternatives = {layout.roles.index("antennas") for layout in readings}
+    alternatives -= {usual.roles.index("antennas")}
+    clear = (
+        not alternatives
+        if hints.from_matlab
+        else all(shape[-1] < shape[axis] for axis in alternatives)
+    )
     return usual if clear and usual in readings else None
 
 
 def likely_layouts(
-    shape: Shape, clues: Clues, terminals: bool = False, iq: bool = False
-) -> list[Layout]:
+    shape: Shape, hints: LayoutHints, terminals: bool = False, iq: bool = False
+) -> list[AxisLayout]:
     """A reading for each choice of the antennas' and the terminals' axes, the likeliest first."""
     sizes = [size for size in shape if size > 1]
     if len(shape) > MAX_AXES or not sizes:
@@ -110,15 +114,15 @@ def likely_layouts(
         if terminals and (antenna == terminal or not rest):
             continue
         # Of two lengths that could both be tones, MATLAB's order puts the frames last.
-        reverse = clues.from_matlab and antenna is not None and antenna < min(rest, default=0)
-        options = []
+        reverse = hints.from_matlab and antenna is not None and antenna < min(rest, default=0)
+        variants = []
         for tones in sorted(rest, reverse=not reverse) if len(rest) > 1 else [None]:
             named = {**roles, tones: "subcarriers"}
             other = "frames" if len(rest) > 1 else "rows"
             layout = fit_axes(tuple(named.get(a, other) for a in range(len(sizes))), shape)
             common = layout.size("subcarriers") in _COMMON_TONES
-            options.append((not clues.allow(layout), not common, layout))
-        misfit, _, layout = min(options, key=lambda option: option[:2])
+            variants.append((not hints.allow(layout), not common, layout))
+        misfit, _, layout = min(variants, key=lambda variant: variant[:2])
         just_two = layout.size("terminals") == 2
         ranked.append((misfit, oddness(antenna) + 1.5 * oddness(terminal) - just_two / 2, layout))
     return [layout for *_, layout in sorted(ranked, key=lambda entry: entry[:2])]

@@ -33,7 +33,7 @@ def parse_axes(text: str) -> Axes:
     return axes
 
 
-class Layout(NamedTuple):
+class AxisLayout(NamedTuple):
     """A role for each axis of `shape`. An axis of length 1 may have none."""
 
     roles: tuple[str | None, ...]
@@ -65,7 +65,8 @@ class Layout(NamedTuple):
 
     def mask_rows(self, mask: NDArray[Any], n_subcarriers: int | None) -> NDArray[Any] | None:
         """One entry for each row, or None if `mask` matches neither the rows nor one frame."""
-        mask, in_file = mask.squeeze(), sorted(self.row_axes)
+        mask = mask.squeeze()
+        in_file = sorted(self.row_axes)
         if mask.ndim <= 1 and mask.size in (self.rows, n_subcarriers):
             return np.tile(mask.ravel(), -(-self.rows // mask.size))[: self.rows]
         if mask.shape == tuple(self.shape[axis] for axis in in_file):
@@ -79,7 +80,7 @@ class Layout(NamedTuple):
         return mask_shape is None or self.mask_rows(np.empty(mask_shape, bool), length) is not None
 
 
-def fit_axes(axes: Axes, shape: Shape) -> Layout:
+def fit_axes(axes: Axes, shape: Shape) -> AxisLayout:
     """Give `axes` to the axes of `shape`, passing over as many of length 1 as it takes."""
     ones = [axis for axis, size in enumerate(shape) if size == 1]
     if len(shape) > MAX_AXES:
@@ -91,7 +92,7 @@ def fit_axes(axes: Axes, shape: Shape) -> Layout:
         names = iter(axes)
         roles = tuple(None if axis in unnamed else next(names) for axis in range(len(shape)))
         sizes = tuple(size for size, role in zip(shape, roles, strict=True) if role)
-        layouts[sizes] = Layout(roles, shape)
+        layouts[sizes] = AxisLayout(roles, shape)
     # A name for an axis of length 1 is more likely one frame than one antenna or terminal.
     likely = [
         layout

@@ -10,13 +10,22 @@ from numpy.typing import NDArray
 
 from relayd.captures.binary.raw import transposed
 from relayd.captures.source import failing_as
-from relayd.captures.tree import Box, Cell, Node, Other, Stored, Struct, check_size, in_memory
+from relayd.captures.tree import (
+    Cell,
+    LazyArray,
+    Node,
+    Slices,
+    Struct,
+    Unsupported,
+    check_size,
+    in_memory,
+)
 from relayd.common.extras import require
 
 _DAMAGED = "it is a damaged HDF5 file"
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 _EMPTY = in_memory(np.empty((0, 0)))
-_ELSEWHERE = Other("is kept in another file, which is not opened")
+_EXTERNAL = Unsupported("is kept in another file, which is not opened")
 
 
 def read_hdf5(file: IO[bytes], stack: ExitStack, from_matlab: bool) -> tuple[Struct, bool]:
@@ -31,24 +40,26 @@ def read_hdf5(file: IO[bytes], stack: ExitStack, from_matlab: bool) -> tuple[Str
 
 class _Reader:
     def __init__(self, h5py: Any, root: Any, from_matlab: bool) -> None:
-        self._h5py, self._root, self._from_matlab = h5py, root, from_matlab
+        self._h5py = h5py
+        self._root = root
+        self._from_matlab = from_matlab
 
     def members(self, group: Any) -> list[Any]:
-        return [group[name] for name in group if self._is_here(group, name)]
+        return [group[name] for name in group if self._is_internal(group, name)]
 
     def struct(self, group: Any) -> Struct:
         # MATLAB keeps the contents of cells under "#refs#", and of objects under "#subsystem#".
         names = [name for name in group if isinstance(name, str) and not name.startswith("#")]
         return Struct(names, cache(lambda name: self._open(group, name)))
 
-    def _is_here(self, group: Any, name: Any) -> bool:
+    def _is_internal(self, group: Any, name: Any) -> bool:
         link = group.get(name, getlink=True)
         return not isinstance(link, self._h5py.ExternalLink) and group.get(name) is not None
 
     def _open(self, group: Any, key: Any) -> Node:
         with failing_as(_DAMAGED):
-            if isinstance(key, str) and not self._is_here(group, key):
-                return _ELSEWHERE
+            if isinstance(key, str) and not self._is_internal(group, key):
+                return _EXTERNAL
             item = group[key]
             node = self._octave(item) if "OCTAVE_NEW_FORMAT" in item.attrs else self._node(item)
             item = item.get("value") if isinstance(item, self._h5py.Group) else item
@@ -62,7 +73,7 @@ class _Reader:
         if attributes.get("MATLAB_class") == b"char" or any(
             f"MATLAB_{mark}" in attributes for mark in ("object_decode", "sparse")
         ):
-            return Other()
+            return Unsupported()
         if attributes.get("MATLAB_empty"):
             return _EMPTY
         if isinstance(item, self._h5py.Group):
@@ -77,7 +88,8 @@ class _Reader:
         return self._numbers(item, self._from_matlab)
 
     def _octave(self, variable: Any) -> Node:
-        kind, value = variable["type"][()].decode(), variable["value"]
+        kind = variable["type"][()].decode()
+        value = variable["value"]
         if "OCTAVE_EMPTY_MATRIX" in variable.attrs:
             return _EMPTY
         if kind == "cell":
@@ -91,7 +103,7 @@ class _Reader:
             return self.struct(value)
         if kind == "struct":
             return _struct_array(self.struct(value))
-        return Other() if "string" in kind else self._numbers(value, column_major=True)
+        return Unsupported() if "string" in kind else self._numbers(value, column_major=True)
 
     def _refers(self, item: Any) -> bool:
         is_dataset = isinstance(item, self._h5py.Dataset)
@@ -99,32 +111,32 @@ class _Reader:
 
     def _numbers(self, item: Any, column_major: bool) -> Node:
         if not isinstance(item, self._h5py.Dataset) or item.shape is None:
-            return Other()
+            return Unsupported()
         if item.external or item.is_virtual:
-            return _ELSEWHERE
+            return _EXTERNAL
         fields = {name.casefold(): name for name in item.dtype.names or ()}
         parts = next(([fields[p] for p in pair] for pair in _PARTS if set(pair) == set(fields)), [])
         if any(
             dtype.kind not in "biufc" for dtype in [item.dtype[p] for p in parts] or [item.dtype]
         ):
-            return Other()
+            return Unsupported()
 
-        def read(box: Box) -> NDArray[Any]:
-            values = _read(item, box)
+        def read(slices: Slices) -> NDArray[Any]:
+            values = _read(item, slices)
             if not parts:
                 return values
             joined = np.empty(values.shape, np.result_type(values.dtype[0], np.complex64))
             joined.real, joined.imag = (values[part] for part in parts)
             return joined
 
-        stored = Stored(item.shape, bool(parts) or item.dtype.kind == "c", read)
+        array = LazyArray(item.shape, bool(parts) or item.dtype.kind == "c", read)
         # HDF5 shows the axes of a column-major array in reverse.
-        return transposed(stored) if column_major else stored
+        return transposed(array) if column_major else array
 
 
-def _read(dataset: Any, box: Box) -> NDArray[Any]:
+def _read(dataset: Any, slices: Slices) -> NDArray[Any]:
     with failing_as(_DAMAGED):
-        return np.asarray(dataset[box])
+        return np.asarray(dataset[slices])
 
 
 def _struct_array(fields: Struct) -> Node:
@@ -132,5 +144,5 @@ def _struct_array(fields: Struct) -> Node:
     cells = {name: cell for name in fields.names if isinstance(cell := fields.field(name), Cell)}
     shapes = {cell.shape for cell in cells.values()}
     if len(shapes) != 1:
-        return Other()
+        return Unsupported()
     return Cell(shapes.pop(), lambda i: Struct(cells, lambda name: cells[name].item(i)))

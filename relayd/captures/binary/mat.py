@@ -10,18 +10,32 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from relayd.captures.source import failing_as
-from relayd.captures.tree import Cell, Node, Other, Shape, Stored, Struct, check_size, in_memory
+from relayd.captures.tree import (
+    Cell,
+    LazyArray,
+    Node,
+    Shape,
+    Struct,
+    Unsupported,
+    check_size,
+    in_memory,
+)
 from relayd.common.extras import require
 
 _DAMAGED = "it is a damaged MATLAB file"
 # From MathWorks' "MAT-File Format": an element's type, an array's classes, and its complex flag.
 _COMPRESSED = 15
-_CELL, _STRUCT, _DOUBLE, _NUMERIC, _OPAQUE = 1, 2, 6, range(6, 16), 17
+_CELL = 1
+_STRUCT = 2
+_DOUBLE = 6
+_NUMERIC = range(6, 16)
+_OPAQUE = 17
 _COMPLEX = 0x800
-_FILE_HEADER_BYTES, _HEAD_BYTES = 128, 4096
+_FILE_HEADER_BYTES = 128
+_HEAD_BYTES = 4096
 
 
-class _Head(NamedTuple):
+class _VariableHeader(NamedTuple):
     shape: Shape
     flags: int
     unpacked_bytes: int
@@ -32,8 +46,8 @@ def read_mat(file: IO[bytes], size: int) -> Struct:
     with failing_as(_DAMAGED):
         version, _ = matlab.matfile_version(file)
         # A v4 file holds only matrices, and none of them is packed.
-        heads = dict(_heads(file, size)) if version else {}
-        names = list(heads) if version else [name for name, *_ in matlab.whosmat(file)]
+        headers = dict(_headers(file, size)) if version else {}
+        names = list(headers) if version else [name for name, *_ in matlab.whosmat(file)]
 
     @cache
     def load(name: str) -> Any:
@@ -41,17 +55,18 @@ def read_mat(file: IO[bytes], size: int) -> Struct:
             return matlab.loadmat(file, variable_names=[name])[name]
 
     def field(name: str) -> Node:
-        if name not in heads:
+        if name not in headers:
             return _node(load(name))
-        shape, flags, unpacked_bytes = heads[name]
-        kind, is_complex = flags & 0xFF, bool(flags & _COMPLEX)
+        shape, flags, unpacked_bytes = headers[name]
+        kind = flags & 0xFF
+        is_complex = bool(flags & _COMPLEX)
         if kind not in (_CELL, _STRUCT, *_NUMERIC):
-            return Other()
+            return Unsupported()
         # MATLAB stores whole numbers in fewer bytes than they take once they are loaded.
         entry_bytes = (8 if kind == _DOUBLE else 4) * (2 if is_complex else 1)
         check_size(f"{name}, unpacked,", max(unpacked_bytes, math.prod(shape) * entry_bytes))
         if kind in _NUMERIC:
-            return Stored(shape, is_complex, lambda box: np.asarray(load(name))[box])
+            return LazyArray(shape, is_complex, lambda slices: np.asarray(load(name))[slices])
         return _node(load(name))
 
     return Struct(names, field)
@@ -60,17 +75,20 @@ def read_mat(file: IO[bytes], size: int) -> Struct:
 def _node(value: Any) -> Node:
     # Objects, function handles and sparse matrices have types of their own.
     if type(value) is not np.ndarray:
-        return Other()
+        return Unsupported()
     if value.dtype.kind in "biufc":
         return in_memory(value)
-    items, fields = value.ravel(order="F"), value.dtype.names
+    items = value.ravel(order="F")
+    fields = value.dtype.names
     if fields:
         cell = Cell(value.shape, lambda i: Struct(fields, lambda name: _node(items[i][name])))
         return cell.item(0) if value.size == 1 else cell
-    return Cell(value.shape, lambda i: _node(items[i])) if value.dtype.kind == "O" else Other()
+    return (
+        Cell(value.shape, lambda i: _node(items[i])) if value.dtype.kind == "O" else Unsupported()
+    )
 
 
-def _heads(file: IO[bytes], size: int) -> Iterator[tuple[str, _Head]]:
+def _headers(file: IO[bytes], size: int) -> Iterator[tuple[str, _VariableHeader]]:
     """SciPy's own listing fails on a string, datetime or table, and omits what is complex."""
     file.seek(_FILE_HEADER_BYTES - 2)
     order = "<" if file.read(2) == b"IM" else ">"
@@ -90,7 +108,7 @@ def _heads(file: IO[bytes], size: int) -> Iterator[tuple[str, _Head]]:
         shape = struct.unpack(f"{order}{len(sizes) // 4}I", sizes)
         # The one variable without a name holds the insides of the objects.
         if name := next(elements).decode("latin-1"):
-            yield name, _Head(shape, flags, unpacked_bytes)
+            yield name, _VariableHeader(shape, flags, unpacked_bytes)
 
 
 def _elements(data: bytes, order: str) -> Iterator[bytes]:

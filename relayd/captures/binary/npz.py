@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from relayd.captures.binary.raw import PIECE_BYTES, Spool, in_file, transposed
 from relayd.captures.source import failing_as
-from relayd.captures.tree import Box, Node, Other, Stored, Struct, check_size
+from relayd.captures.tree import LazyArray, Node, Slices, Struct, Unsupported, check_size
 
-_PICKLED = Other(
+_PICKLED = Unsupported(
     "holds pickled Python objects, which could run code and are never loaded; "
     "save it as an array of numbers"
 )
@@ -58,14 +58,14 @@ def _array(name: str, head: IO[bytes], size: int, unpacked: Callable[[], IO[byte
         header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
         shape, column_major, dtype = header(head)
     if dtype.kind not in "biufc":
-        return _PICKLED if dtype.hasobject else Other()
+        return _PICKLED if dtype.hasobject else Unsupported()
     offset = head.tell()
     if min(shape, default=0) < 0 or offset + math.prod(shape) * dtype.itemsize > size:
         raise ValueError(f"{name} is damaged: it is too short for its shape {shape}")
     shape = shape[::-1] if column_major else shape
 
-    def read(box: Box) -> NDArray[Any]:
-        return in_file(unpacked(), offset, dtype, shape).read(box)
+    def read(slices: Slices) -> NDArray[Any]:
+        return in_file(unpacked(), offset, dtype, shape).read(slices)
 
-    stored = Stored(shape, dtype.kind == "c", read)
-    return transposed(stored) if column_major else stored
+    array = LazyArray(shape, dtype.kind == "c", read)
+    return transposed(array) if column_major else array

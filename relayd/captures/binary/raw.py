@@ -10,39 +10,40 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.captures.tree import Box, Shape, Stored
+from relayd.captures.tree import LazyArray, Shape, Slices
 
 PIECE_BYTES = 2**23
 
 
-def in_file(file: IO[bytes], offset: int, dtype: np.dtype[Any], shape: Shape) -> Stored:
-    return Stored(shape, dtype.kind == "c", partial(_read, file, offset, dtype, shape))
+def in_file(file: IO[bytes], offset: int, dtype: np.dtype[Any], shape: Shape) -> LazyArray:
+    return LazyArray(shape, dtype.kind == "c", partial(_read, file, offset, dtype, shape))
 
 
-def transposed(stored: Stored) -> Stored:
-    return stored._replace(shape=stored.shape[::-1], read=lambda box: stored.read(box[::-1]).T)
+def transposed(array: LazyArray) -> LazyArray:
+    return array._replace(shape=array.shape[::-1], read=lambda slices: array.read(slices[::-1]).T)
 
 
 def _read(
-    file: IO[bytes], offset: int, dtype: np.dtype[Any], shape: Shape, box: Box
+    file: IO[bytes], offset: int, dtype: np.dtype[Any], shape: Shape, slices: Slices
 ) -> NDArray[Any]:
     # A memory map would be simpler, but all of it counts against a limit on address space.
     if not shape:
         return _read(file, offset, dtype, (1,), (slice(None),)).reshape(())
-    ranges = [range(size)[part] for size, part in zip(shape, box, strict=True)]
+    ranges = [range(size)[part] for size, part in zip(shape, slices, strict=True)]
     found = np.empty([len(indices) for indices in ranges], dtype)
     if not found.size:
         return found
     stride = math.prod(shape[1:]) * dtype.itemsize
     step = max(1, PIECE_BYTES // stride)
     for done in range(0, len(found), step):
-        start, piece = offset + ranges[0][done] * stride, found[done : done + step]
+        start = offset + ranges[0][done] * stride
+        piece = found[done : done + step]
         if stride > PIECE_BYTES:
-            piece[0] = _read(file, start, dtype, shape[1:], box[1:])
+            piece[0] = _read(file, start, dtype, shape[1:], slices[1:])
         else:
             file.seek(start)
             numbers = np.frombuffer(file.read(len(piece) * stride), dtype)
-            piece[:] = numbers.reshape(len(piece), *shape[1:])[:, *box[1:]]
+            piece[:] = numbers.reshape(len(piece), *shape[1:])[:, *slices[1:]]
     return found
 
 
@@ -50,7 +51,8 @@ class Spool:
     """Bytes that move from memory to a nameless temporary file once there are many."""
 
     def __init__(self, stack: ExitStack, folder: Path | None = None) -> None:
-        self._folder, self.size = str(folder) if folder else None, 0
+        self._folder = str(folder) if folder else None
+        self.size = 0
         self.file: IO[bytes] = SpooledTemporaryFile(PIECE_BYTES, dir=self._folder)  # noqa: SIM115
         stack.callback(self._close)
 

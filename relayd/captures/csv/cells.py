@@ -29,7 +29,7 @@ class AmbiguousNumberError(ValueError):
 
 def detect_decimal(cells: Iterable[tuple[int, str]], delimiter: str) -> Decimal:
     """The mark of the first number, among (line, cell) pairs, that has only one reading."""
-    doubt = None
+    ambiguity = None
     for line, cell in cells:
         if not is_number(re.sub("[.,]", "", cell)):
             continue
@@ -40,9 +40,9 @@ def detect_decimal(cells: Iterable[tuple[int, str]], delimiter: str) -> Decimal:
             # Where the comma separates columns, the point is the decimal mark by custom.
             if not _MAY_BE_THOUSANDS.fullmatch(number) or (delimiter, mark) == (",", "point"):
                 return mark
-            doubt = doubt or f"line {line}: {number} may be a fraction or thousands"
-    if doubt:
-        raise ValueError(f"{doubt}; pass --decimal point or --decimal comma")
+            ambiguity = ambiguity or f"line {line}: {number} may be a fraction or thousands"
+    if ambiguity:
+        raise ValueError(f"{ambiguity}; pass --decimal point or --decimal comma")
     return "point"
 
 
@@ -58,7 +58,8 @@ class CellReader:
     """Reads cells with one decimal mark. Unless the user `stated` it, a doubt is an error."""
 
     def __init__(self, decimal: Decimal, stated: bool) -> None:
-        self._decimal, self._stated = decimal, stated
+        self._decimal = decimal
+        self._stated = stated
         self._other = _MARKS["comma" if decimal == "point" else "point"]
 
     def real(self, cell: str) -> float:
@@ -87,10 +88,10 @@ class CellReader:
         if not cell.isascii() or "'" in cell:
             cell = _GROUP_GAP.sub("", tidy(cell))
         if self._other in cell and is_number(re.sub("[.,]", "", cell)):
-            cell = _MARKED_NUMBER.sub(self._settle, cell)
+            cell = _MARKED_NUMBER.sub(self._resolve_other_mark, cell)
         return cell.replace(",", ".")
 
-    def _settle(self, match: re.Match[str]) -> str:
+    def _resolve_other_mark(self, match: re.Match[str]) -> str:
         """Deal with the mark that is not the file's decimal one."""
         number = match[0]
         if self._other not in number:

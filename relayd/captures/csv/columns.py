@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from relayd.captures.source import FRAME_LENGTH, MASK, Choices
+from relayd.captures.source import FRAME_LENGTH, MASK, ReadOptions
 from relayd.common.text import quoted
 from relayd.model.fields import MAX_ANTENNAS
 
@@ -17,7 +17,7 @@ _SUFFIX = re.compile(
 )
 
 
-class Antenna(NamedTuple):
+class GainColumns(NamedTuple):
     """Where one gain is: a complex number in `first`, or its two parts."""
 
     first: int
@@ -25,7 +25,7 @@ class Antenna(NamedTuple):
 
 
 class Columns(NamedTuple):
-    channels: dict[str, list[Antenna]]
+    channels: dict[str, list[GainColumns]]
     occupied: int | None
     n_subcarriers: int | None
     unused: list[int]
@@ -61,31 +61,38 @@ def gain_stems(cells: Sequence[str]) -> list[str]:
     return list(stems)
 
 
-def find_columns(header: Sequence[str], names: Sequence[str], choices: Choices) -> Columns:
-    occupied = _single(header, choices.occupied or MASK)
-    gains, frame_length = gain_columns(header, names), _single(header, FRAME_LENGTH)
+def find_columns(header: Sequence[str], names: Sequence[str], options: ReadOptions) -> Columns:
+    occupied = _single(header, options.occupied or MASK)
+    gains = gain_columns(header, names)
+    frame_length = _single(header, FRAME_LENGTH)
     unused = sorted(set(range(len(header))).difference(gains, (occupied, frame_length)))
     channels = {name: _antennas(header, name, unused) for name in names}
     stems = {re.sub(rf"_?({_PART})$", "", simplify(header[column])) for column in gains}
-    if unused and stems <= set(map(simplify, names)) and not choices.axes:
+    if unused and stems <= set(map(simplify, names)) and not options.axes:
         raise ValueError(
             "its gains have no antenna numbers, so a line may be one antenna of a row. Give each "
             f"antenna its own columns, such as {names[0]}_0_re and {names[0]}_1_re; or, if the "
             "relay has one antenna, pass --axes rows,antennas"
         )
-    return Columns(channels, occupied, None if choices.n_subcarriers else frame_length, unused)
+    return Columns(
+        channels=channels,
+        occupied=occupied,
+        n_subcarriers=None if options.n_subcarriers else frame_length,
+        unused=unused,
+    )
 
 
 def _parse(cell: str, variable: str) -> tuple[int, str] | None:
     """The antenna and the part that `cell` names, if it belongs to `variable`."""
-    name, prefix = simplify(cell), _simple_variable(variable)
+    name = simplify(cell)
+    prefix = _simple_variable(variable)
     match = _SUFFIX.fullmatch(name[len(prefix) :]) if name.startswith(prefix) else None
     if not match or (match["index"] and match["late_index"]):
         return None
     return int(match["index"] or match["late_index"] or 0), _PARTS.get(match["part"], "whole")
 
 
-def _antennas(header: Sequence[str], variable: str, unused: list[int]) -> list[Antenna]:
+def _antennas(header: Sequence[str], variable: str, unused: list[int]) -> list[GainColumns]:
     found: dict[int, dict[str, int]] = {}
     for column, cell in enumerate(header):
         if parsed := _parse(cell, variable):
@@ -114,9 +121,9 @@ def _antennas(header: Sequence[str], variable: str, unused: list[int]) -> list[A
     for index in indices:
         parts = found[index]
         if parts.keys() == {"whole"}:
-            antennas.append(Antenna(parts["whole"], None))
+            antennas.append(GainColumns(parts["whole"], None))
         elif parts.keys() == {"re", "im"}:
-            antennas.append(Antenna(parts["re"], parts["im"]))
+            antennas.append(GainColumns(parts["re"], parts["im"]))
         else:
             raise ValueError(
                 f"antenna {index} of {variable} needs either {variable}_{index}_re and "

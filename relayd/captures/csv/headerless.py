@@ -8,11 +8,13 @@ from itertools import product
 from relayd.captures.csv.cells import is_number
 from relayd.captures.csv.columns import gain_stems, is_header
 from relayd.captures.csv.table import DELIMITERS, Table, make_table, split
-from relayd.captures.source import Choices
+from relayd.captures.source import ReadOptions
 from relayd.common.text import Text, quoted
 from relayd.model.fields import MAX_ANTENNAS
 
 _NESTED = ("terminals", "antennas", "iq")
+# A name is made for every column, so terminals=N must stay small.
+_MAX_COUNT_DIGITS = 3
 
 
 def parse_columns(text: str) -> tuple[str, ...]:
@@ -23,7 +25,9 @@ def parse_columns(text: str) -> tuple[str, ...]:
         return words
     for word in words:
         count = word.removeprefix("terminals=")
-        if word not in _NESTED and not (count.isdecimal() and len(count) < 4 and int(count)):
+        if word not in _NESTED and not (
+            count.isdecimal() and len(count) <= _MAX_COUNT_DIGITS and int(count)
+        ):
             raise ValueError(f"{quoted(word)} is not terminals, terminals=N, antennas or iq")
     if len(set(roles)) < len(roles):
         raise ValueError(f"{quoted(text)} must name each of terminals, antennas and iq only once")
@@ -31,19 +35,19 @@ def parse_columns(text: str) -> tuple[str, ...]:
 
 
 def described_table(
-    text: Text, choices: Choices, names: tuple[str, ...], terminal: int | None
+    text: Text, options: ReadOptions, names: tuple[str, ...], terminal: int | None
 ) -> Table:
     """The whole file, under the header that --columns stands for."""
-    words = choices.columns or ()
+    words = options.columns or ()
     delimiter, cells, blanks = _typical_row(text)
     if not cells:
         raise ValueError("none of its first lines is a row of numbers")
     header = list(words)
     if all(word.partition("=")[0] in _NESTED for word in words):
-        places = choices.terminals or (0, int(terminal is None))
-        chosen = places if terminal is None else [places[terminal]]
+        terminals = options.terminals or (0, int(terminal is None))
+        chosen = terminals if terminal is None else [terminals[terminal]]
         header = _nested_header(words, len(cells), blanks, list(zip(names, chosen, strict=True)))
-        if terminal is not None and "" in header and not choices.terminals:
+        if terminal is not None and "" in header and not options.terminals:
             raise ValueError("it holds several terminals; choose with --terminals, from 0")
     elif not len(cells) <= len(header) <= len(cells) + blanks:
         raise ValueError(f"--columns names {len(header)} columns, but it has {len(cells)}")
@@ -74,17 +78,17 @@ def _nested_header(
             "each line must be one row"
         )
     sizes |= {"antennas": width // group} if "antennas" in sizes else {}
-    owners = {place: name for name, place in chosen}
-    if len(owners) < len(chosen) or max(owners) >= sizes.get("terminals", 1):
+    name_of = {index: name for name, index in chosen}
+    if len(name_of) < len(chosen) or max(name_of) >= sizes.get("terminals", 1):
         raise ValueError(
             f"--columns {','.join(words)} does not hold the terminals "
-            f"{','.join(str(place) for _, place in chosen)}; write terminals for two of them and "
+            f"{','.join(str(index) for _, index in chosen)}; write terminals for two of them and "
             "terminals=N for more, or name a file for each"
         )
     header = []
     for indices in product(*map(range, sizes.values())):
         at = dict(zip(sizes, indices, strict=True))
-        name = owners.get(at.get("terminals", 0))
+        name = name_of.get(at.get("terminals", 0))
         part = ("_re", "_im")[at["iq"]] if "iq" in at else ""
         header.append(f"{name}_{at.get('antennas', 0)}{part}" if name else "")
     return header

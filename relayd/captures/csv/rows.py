@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator
 
 from relayd.captures.csv.cells import AmbiguousNumberError, CellReader, is_number
-from relayd.captures.csv.columns import Antenna, Columns, is_header, simplify
+from relayd.captures.csv.columns import Columns, GainColumns, is_header, simplify
 from relayd.captures.csv.table import Record, Table, is_data
 from relayd.captures.source import OnProgress
-from relayd.common.text import quoted
+from relayd.common.text import MAX_QUOTED, quoted
 
 _MAX_WARNINGS = 10
 _SUMMARY = re.compile(
@@ -104,7 +104,7 @@ def _repeats_header(record: Record, table: Table) -> bool:
 def _read_row(
     cells: list[str],
     header: list[str],
-    antennas: list[Antenna],
+    antennas: list[GainColumns],
     columns: Columns,
     reader: CellReader,
 ) -> list[float]:
@@ -126,5 +126,5 @@ def _read_row(
         ):
             row.append(default if extra is None else read(cells[column := extra]))
     except ValueError as error:
-        raise type(error)(f"in {header[column].strip()[:60]}, {error}") from None
+        raise type(error)(f"in {header[column].strip()[:MAX_QUOTED]}, {error}") from None
     return row

@@ -24,9 +24,9 @@ class Table(NamedTuple):
     text: Text
     delimiter: str
     header: list[str]
-    header_line: int
-    names: tuple[str, ...]
-    gains: list[int]
+    header_line: int  # from 1; 0 if --columns stands for the header
+    names: tuple[str, ...]  # of the channels to read
+    gains: list[int]  # the columns that hold them
 
     def records(self) -> Iterator[Record]:
         """Everything below the header."""
@@ -39,7 +39,8 @@ class Table(NamedTuple):
                 comment = split(line, self.delimiter) if _COMMENT.match(line) else None
                 yield line if comment is None else ""
 
-        reader, line = _reader(uncommented(), self.delimiter), self.header_line
+        reader = _reader(uncommented(), self.delimiter)
+        line = self.header_line
         try:
             for cells in reader:
                 yield Record(line + 1, comment or cells, comment is not None)
@@ -54,7 +55,14 @@ class Table(NamedTuple):
 def make_table(
     text: Text, delimiter: str, header: list[str], header_line: int, names: tuple[str, ...]
 ) -> Table:
-    return Table(text, delimiter, header, header_line, names, gain_columns(header, names))
+    return Table(
+        text=text,
+        delimiter=delimiter,
+        header=header,
+        header_line=header_line,
+        names=names,
+        gains=gain_columns(header, names),
+    )
 
 
 def find_table(text: Text, names: tuple[str, ...]) -> Table | None:

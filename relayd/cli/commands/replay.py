@@ -11,16 +11,21 @@ import numpy as np
 import relayd
 from relayd.captures.capture import open_capture
 from relayd.captures.pair import Capture
-from relayd.captures.results import Results, check_results_path
+from relayd.captures.results import ResultWriter, check_results_path
 from relayd.captures.source import OnProgress
 from relayd.cli.options.backend import Solve, chosen_solver
 from relayd.cli.options.connection import add_connection_arguments
-from relayd.cli.options.problem_flags import Problem, add_problem_flags, collect_problem, flag
+from relayd.cli.options.problem_flags import (
+    SolveParameters,
+    add_problem_flags,
+    collect_parameters,
+    flag,
+)
 from relayd.cli.progress import progress
-from relayd.cli.replay.flags import add_capture_flags, collect_choices
+from relayd.cli.replay.flags import add_capture_flags, collect_read_options
 from relayd.cli.replay.outage import explain_outage
 from relayd.cli.replay.requests import FRAME_LIMITS, Requests
-from relayd.cli.replay.summary import Outcome, summarise
+from relayd.cli.replay.summary import SolvedRows, summarise
 from relayd.common.atomic import check_destination
 from relayd.common.extras import require
 from relayd.common.text import printable
@@ -29,6 +34,7 @@ from relayd.model import Status
 # Well inside what any daemon accepts in one request.
 _CHUNK_ROWS = 8192
 _CHUNK_MATRIX_ENTRIES = 2**19
+# Reading a smaller capture leaves memory enough to load the solver afterwards.
 _LARGE_BYTES = 2**25
 
 
@@ -67,29 +73,29 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _replay(arguments: argparse.Namespace, stack: ExitStack) -> None:
-    problem = collect_problem(arguments, {})
+    parameters = collect_parameters(arguments, {})
     paths = [path for path in (arguments.capture, arguments.second) if path]
     _check_destinations(arguments, paths)
     if arguments.daemon is None and sum(path.stat().st_size for path in paths) > _LARGE_BYTES:
         _load_solver()
     with progress("reading") as report:
-        capture = stack.enter_context(open_capture(paths, collect_choices(arguments), report))
+        capture = stack.enter_context(open_capture(paths, collect_read_options(arguments), report))
     for warning in capture.warnings:
         print(f"relayd replay: {printable(warning)}", file=sys.stderr)
 
-    slots = _slots(capture, problem, remote=arguments.daemon is not None)
-    requests = Requests(capture, problem, arguments)
-    results = Results(arguments.output, stack) if arguments.output else None
+    slots = _slots(capture, parameters, remote=arguments.daemon is not None)
+    requests = Requests(capture, parameters, arguments)
+    results = ResultWriter(arguments.output, stack) if arguments.output else None
     with chosen_solver(arguments) as solve, progress("solving") as report:
-        outcome = _solve_all(solve, requests, slots, results, report)
-        reasons = explain_outage(solve, requests, outcome, _chunk_rows(capture))
-    if np.any(outcome.status == Status.OVER_SLOT_LIMIT) and slots[0].stop != capture.n_subcarriers:
+        solved = _solve_all(solve, requests, slots, results, report)
+        reasons = explain_outage(solve, requests, solved, _chunk_rows(capture))
+    if np.any(solved.status == Status.OVER_SLOT_LIMIT) and slots[0].stop != capture.n_subcarriers:
         print(
             f"relayd replay: the daemon's limit on a slot was applied to {slots[0].stop} rows "
             "at a time, not to frames; pass --n-subcarriers and --max-slot-power-watts",
             file=sys.stderr,
         )
-    summary = summarise(capture, outcome, reasons)
+    summary = summarise(capture, solved, reasons)
     if results:
         with progress("writing") as report:
             results.write(report)
@@ -97,7 +103,7 @@ def _replay(arguments: argparse.Namespace, stack: ExitStack) -> None:
         from relayd.cli.replay.plot import plot_power
 
         title = " and ".join(path.name for path in paths)
-        plot_power(arguments.plot, outcome, capture.n_subcarriers, title)
+        plot_power(arguments.plot, solved, capture.n_subcarriers, title)
     print(summary)
 
 
@@ -122,11 +128,12 @@ def _chunk_rows(capture: Capture) -> int:
     return min(_CHUNK_ROWS, _CHUNK_MATRIX_ENTRIES // capture.shape[1] ** 2)
 
 
-def _slots(capture: Capture, problem: Problem, remote: bool) -> list[slice]:
+def _slots(capture: Capture, parameters: SolveParameters, remote: bool) -> list[slice]:
     """The rows of each call."""
-    rows, chunk = capture.shape[0], _chunk_rows(capture)
+    rows = capture.shape[0]
+    chunk = _chunk_rows(capture)
     frame = rows
-    if limits := [name for name in FRAME_LIMITS if name in problem.options]:
+    if limits := [name for name in FRAME_LIMITS if name in parameters.options]:
         if capture.n_subcarriers is None:
             raise ValueError(
                 f"{flag(limits[0])} limits each frame, and the capture does not say how "
@@ -147,16 +154,17 @@ def _solve_all(
     solve: Solve,
     requests: Requests,
     slots: list[slice],
-    results: Results | None,
+    results: ResultWriter | None,
     report: OnProgress,
-) -> Outcome:
+) -> SolvedRows:
     total = requests.capture.shape[0]
-    outcome = Outcome(np.empty(total, np.uint8), np.empty(total))
+    solved = SolvedRows(np.empty(total, np.uint8), np.empty(total))
     for rows in slots:
         report(rows.start / total)
         scenario, options = requests.of(rows)
         part = solve(*scenario, **options)
-        outcome.status[rows], outcome.power_watts[rows] = part.status, part.power_watts
+        solved.status[rows] = part.status
+        solved.power_watts[rows] = part.power_watts
         if results:
             results.append(part)
-    return outcome
+    return solved

@@ -10,14 +10,17 @@ from numpy.typing import NDArray
 from relayd.captures.results import named_arrays
 from relayd.cli.options.backend import chosen_solver
 from relayd.cli.options.connection import add_connection_arguments
-from relayd.cli.options.problem_flags import add_problem_flags, collect_problem, flag_type
+from relayd.cli.options.problem_flags import add_problem_flags, collect_parameters, flag_type
 from relayd.cli.options.problem_json import read_problem
 from relayd.cli.options.quantities import format_watts, parse_channel
 from relayd.common.text import quoted
-from relayd.model import Solution, Status
+from relayd.model import Q15_ONE, Solution, Status
 from relayd.model.explain import explain
 
 TARGETS_NOT_MET = 3
+# The gap is printed to four decimals, and a matrix to six digits of its largest entry.
+_GAP_STEPS_PER_DB = 1e4
+_MATRIX_DIGITS = 6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,18 +55,20 @@ def run(arguments: argparse.Namespace) -> int:
     for i, channel in enumerate(channels, 1):
         if channel is None:
             raise ValueError(f"missing --h{i}, or terminal{i}.channel in a JSON file")
-    problem = collect_problem(arguments, from_file)
+    parameters = collect_parameters(arguments, from_file)
     channels += [vars(arguments)[f"g{i}"] or from_file.get(f"terminal{i}.downlink") for i in (1, 2)]
-    scenario = problem.scenario(*channels)
-    if isinstance(name := problem.options.get("relay_noise_covariance"), str):
+    scenario = parameters.scenario(*channels)
+    if isinstance(name := parameters.options.get("relay_noise_covariance"), str):
         raise ValueError(
             f"relay_noise_covariance: {quoted(name)} is not a matrix such as '2, 1j; -1j, 3'"
         )
     with chosen_solver(arguments) as solve:
-        solution = solve(*scenario, **problem.options)
+        solution = solve(*scenario, **parameters.options)
     met = int(solution.status) == Status.OK
     detail = (
-        "" if met else explain(*scenario, solution, problem.options.get("relay_noise_covariance"))
+        ""
+        if met
+        else explain(*scenario, solution, parameters.options.get("relay_noise_covariance"))
     )
     print(_as_json(solution, detail) if arguments.json else _as_text(solution, detail))
     return 0 if met else TARGETS_NOT_MET
@@ -90,7 +95,7 @@ def _as_text(solution: Solution, detail: str) -> str:
     lines.append(f"power   {format_watts(float(solution.power_watts))}")
     if status is Status.OK:
         # Rounded up, so that it is still a bound.
-        gap_db = max(np.ceil(float(solution.gap_db) * 1e4), 1) / 1e4
+        gap_db = max(np.ceil(float(solution.gap_db) * _GAP_STEPS_PER_DB), 1) / _GAP_STEPS_PER_DB
         lines.append(f"gap     at most {gap_db:.4f} dB above the least possible power")
     sinrs = enumerate((solution.sinr1_db, solution.sinr2_db), 1)
     lines.append("SINR    " + ", ".join(f"{sinr:z.3f} dB at terminal {i}" for i, sinr in sinrs))
@@ -98,7 +103,7 @@ def _as_text(solution: Solution, detail: str) -> str:
         lines += _labelled("matrix", solution.matrix)
     else:
         lines += _labelled("matrix", solution.matrix[..., 0] + 1j * solution.matrix[..., 1])
-        lines.append(f"scale   {solution.matrix_scale:.8g} / 32768")
+        lines.append(f"scale   {solution.matrix_scale:.8g} / {Q15_ONE}")
     if solution.antenna_power_watts is not None:
         loads = ", ".join(f"{watts:.6g}" for watts in solution.antenna_power_watts)
         lines.append(f"loads   {loads} W at the antennas")
@@ -108,8 +113,8 @@ def _as_text(solution: Solution, detail: str) -> str:
 
 
 def _labelled(label: str, matrix: NDArray[Any]) -> list[str]:
-    """Rows of aligned entries, each to six digits of the largest, so rounding dust shows as 0."""
-    decimals = 5 - int(np.floor(np.log10(np.abs(matrix).max() or 1.0)))
+    """Rows of aligned entries, each to six digits of the largest, so rounding error shows as 0."""
+    decimals = _MATRIX_DIGITS - 1 - int(np.floor(np.log10(np.abs(matrix).max() or 1.0)))
     rounded = np.round(matrix.astype(np.complex128), decimals)
     cells = [[f"{z.real:z.6g}{z.imag:+z.6g}j" for z in row] for row in rounded]
     width = max(len(cell) for row in cells for cell in row)

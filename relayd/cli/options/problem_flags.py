@@ -102,7 +102,7 @@ def _add(group: argparse._ArgumentGroup, name: str, entry: Flag) -> None:
     group.add_argument(flag(name), dest=name, default=None, help=entry.help, **kind)
 
 
-class Problem(NamedTuple):
+class SolveParameters(NamedTuple):
     """Everything that `solve` takes but the channels."""
 
     terminals: list[dict[str, Any]]
@@ -120,7 +120,9 @@ class Problem(NamedTuple):
         return Scenario(terminals[0], terminals[1], self.relay_noise_watts)
 
 
-def collect_problem(arguments: argparse.Namespace, from_file: Mapping[str, Any]) -> Problem:
+def collect_parameters(
+    arguments: argparse.Namespace, from_file: Mapping[str, Any]
+) -> SolveParameters:
     """A terminal's own flag wins over the shared flag, and any flag over the file."""
     flags = {name: value for name, value in vars(arguments).items() if value is not None}
     terminals: list[dict[str, Any]] = [{}, {}]
@@ -146,7 +148,9 @@ def collect_problem(arguments: argparse.Namespace, from_file: Mapping[str, Any])
         missing.append("relay_noise_watts")
     if missing:
         raise ValueError(f"missing {', '.join(map(flag, missing))}")
-    return Problem(terminals, options.pop("relay_noise_watts", None), cast(Options, options))
+    return SolveParameters(
+        terminals, options.pop("relay_noise_watts", None), cast(Options, options)
+    )
 
 
 def _pairs(channel: ArrayLike) -> NDArray[np.int16]:

@@ -11,12 +11,15 @@ from relayd.cli.options.quantities import parse_channel, parse_powers, parse_wat
 from relayd.common.text import decode, parse_complex, parse_real
 
 _MAX_BYTES = 2**20
+# No 64-bit integer is longer.
+_MAX_INTEGER_DIGITS = 19
 
 
 def read_problem(source: str) -> dict[str, Any]:
     """The values in a file, or in standard input for "-", under names like terminal1.channel."""
     if source == "-":
-        data, source = sys.stdin.buffer.read(_MAX_BYTES + 1), "standard input"
+        data = sys.stdin.buffer.read(_MAX_BYTES + 1)
+        source = "standard input"
     else:
         with Path(source).open("rb") as file:
             data = file.read(_MAX_BYTES + 1)
@@ -34,7 +37,7 @@ def read_problem(source: str) -> dict[str, Any]:
 
 def _integer(digits: str) -> float:
     # Python takes quadratic time over a long integer, or refuses it in words of its own.
-    return int(digits) if len(digits) < 20 else float(digits)
+    return int(digits) if len(digits) <= _MAX_INTEGER_DIGITS else float(digits)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

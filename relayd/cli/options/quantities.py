@@ -47,10 +47,10 @@ def parse_count(text: str, lowest: int = 0) -> int:
 
 
 def parse_terminals(text: str) -> tuple[int, int]:
-    places = text.split(",")
-    if len(places) != 2:
+    indices = text.split(",")
+    if len(indices) != 2:
         raise ValueError(f"{quoted(text)} is not two terminals, counted from 0, such as 0,2")
-    return parse_count(places[0]), parse_count(places[1])
+    return parse_count(indices[0]), parse_count(indices[1])
 
 
 def parse_channel(text: str) -> list[complex]:

@@ -6,7 +6,7 @@ from functools import partial
 
 from relayd.captures.axes.layout import parse_axes
 from relayd.captures.csv.headerless import parse_columns
-from relayd.captures.source import Choices
+from relayd.captures.source import ReadOptions
 from relayd.cli.options.problem_flags import flag_type
 from relayd.cli.options.quantities import parse_count, parse_terminals
 
@@ -73,5 +73,7 @@ def add_capture_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def collect_choices(arguments: argparse.Namespace) -> Choices:
-    return Choices(**{field.name: getattr(arguments, field.name) for field in fields(Choices)})
+def collect_read_options(arguments: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(
+        **{field.name: getattr(arguments, field.name) for field in fields(ReadOptions)}
+    )

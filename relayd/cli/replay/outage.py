@@ -13,36 +13,45 @@ from numpy.typing import NDArray
 
 from relayd.cli.options.backend import Solve
 from relayd.cli.replay.requests import FRAME_LIMITS, Requests
-from relayd.cli.replay.summary import Outcome, in_outage
+from relayd.cli.replay.summary import SolvedRows, in_outage
 from relayd.model import Status
 from relayd.model.explain import explain
 
-_CAUSE_SAMPLE, _TARGET_SAMPLE = 128, 2048
+# Each row of the first sample is a call of its own. The second leaves 20 rows in the worst 1%.
+_CAUSE_SAMPLE = 128
+_TARGET_SAMPLE = 2048
 _PERCENTS = (99, 90, 50)
 # Halving this range 15 times leaves about 0.01 dB.
-_RANGE_DB, _HALVINGS = 200.0, 15
+_RANGE_DB = 200.0
+_HALVINGS = 15
 # A sample is no frame, so the limits on a frame do not apply to it.
-_ALONE = dict.fromkeys(FRAME_LIMITS)
-_FIGURE = re.compile(r"(?<!terminal)(?<!terminal )-?\d[\d.e+-]*")
+_NO_FRAME_LIMITS = dict.fromkeys(FRAME_LIMITS)
+_NUMBER = re.compile(r"(?<!terminal)(?<!terminal )-?\d[\d.e+-]*")
 
 
-def explain_outage(solve: Solve, requests: Requests, outcome: Outcome, most_rows: int) -> list[str]:
+def explain_outage(
+    solve: Solve, requests: Requests, solved: SolvedRows, most_rows: int
+) -> list[str]:
     """Lines for the summary. No call to `solve` has over `most_rows` rows."""
-    missed = in_outage(outcome)
+    missed = in_outage(solved)
     if not missed.any():
         return []
-    status = max(Status, key=lambda each: np.count_nonzero(outcome.status[missed] == each))
-    alike, usable = outcome.status == status, missed | (outcome.status == Status.OK)
+    status = max(Status, key=lambda each: np.count_nonzero(solved.status[missed] == each))
+    alike = solved.status == status
+    usable = missed | (solved.status == Status.OK)
     rows = _sample(alike, min(_CAUSE_SAMPLE, most_rows))
-    row, reason = _commonest_reason(solve, requests, outcome, rows, status)
+    row, reason = _commonest_reason(solve, requests, solved, rows, status)
     rows = _sample(usable, min(_TARGET_SAMPLE, most_rows))
-    reach = _reach(solve, requests, rows)
+    reachable = _reachable_targets(solve, requests, rows)
     if len(rows) < np.count_nonzero(usable):
-        reach += f" (from a sample of {len(rows)})"
-    if np.any(outcome.status == Status.OVER_SLOT_LIMIT) or _ALONE.keys() & requests.problem.options:
-        reach += ", but for the limit on a frame"
+        reachable += f" (from a sample of {len(rows)})"
+    if (
+        np.any(solved.status == Status.OVER_SLOT_LIMIT)
+        or _NO_FRAME_LIMITS.keys() & requests.parameters.options
+    ):
+        reachable += ", but for the limit on a frame"
     cause = f"{np.count_nonzero(alike)} {status.name}, such as row {row}: {reason}"
-    return [f"cause   {cause}", f"target  {reach}"]
+    return [f"cause   {cause}", f"target  {reachable}"]
 
 
 def _sample(among: NDArray[np.bool_], size: int) -> NDArray[np.intp]:
@@ -52,29 +61,32 @@ def _sample(among: NDArray[np.bool_], size: int) -> NDArray[np.intp]:
 
 
 def _commonest_reason(
-    solve: Solve, requests: Requests, outcome: Outcome, rows: NDArray[np.intp], status: Status
+    solve: Solve, requests: Requests, solved: SolvedRows, rows: NDArray[np.intp], status: Status
 ) -> tuple[int, str]:
     kinds = defaultdict(list)
     for row in rows.tolist():
         scenario, options = requests.of(slice(row, row + 1))
-        power, covariance = outcome.power_watts[row], options.get("relay_noise_covariance")
+        power = solved.power_watts[row]
+        covariance = options.get("relay_noise_covariance")
         if status is Status.BEST_EFFORT:
             options |= {"best_effort": True, "max_power_watts": power}
-        alone: Any = solve(*scenario, **options | _ALONE)
-        alone.status, alone.power_watts = status, power
+        alone: Any = solve(*scenario, **options | _NO_FRAME_LIMITS)
+        alone.status = status
+        alone.power_watts = power
         reason = explain(*scenario, alone, covariance)
         if not (np.any(scenario[0].channel) and np.any(scenario[1].channel)):
             reason += "; capture tools fill an absent transmitter with zeros"
-        kinds[_FIGURE.sub("", reason)].append((row, reason))
+        kinds[_NUMBER.sub("", reason)].append((row, reason))
     return max(kinds.values(), key=len)[0]
 
 
-def _reach(solve: Solve, requests: Requests, rows: NDArray[np.intp]) -> str:
+def _reachable_targets(solve: Solve, requests: Requests, rows: NDArray[np.intp]) -> str:
     """Bisect, for each row, how far both targets can move together."""
     (first, second, *rest), options = requests.of(rows)
-    options |= _ALONE | {"best_effort": False}
-    targets = [values["sinr_target_db"] for values in requests.problem.terminals]
-    best, shift = np.full(len(rows), -np.inf), np.zeros(len(rows))
+    options |= _NO_FRAME_LIMITS | {"best_effort": False}
+    targets = [values["sinr_target_db"] for values in requests.parameters.terminals]
+    best = np.full(len(rows), -np.inf)
+    shift = np.zeros(len(rows))
     for halving in range(1, _HALVINGS + 1):
         moved = (
             replace(terminal, sinr_target_db=target + shift)
@@ -89,5 +101,7 @@ def _reach(solve: Solve, requests: Requests, rows: NDArray[np.intp]) -> str:
         reached = np.sort(best)[len(best) * (100 - percent) // 100]
         if np.isfinite(reached):
             own = dict.fromkeys(f"{np.floor((t + reached) * 10) / 10:.1f}" for t in targets)
-            parts.append(f"{percent}%{'' if parts else ' of rows could reach'} {'/'.join(own)} dB")
+            parts.append(
+                f"{percent}%{'' if parts else ' of rows could reachable'} {'/'.join(own)} dB"
+            )
     return ", ".join(parts) or "most rows cannot reach any target"

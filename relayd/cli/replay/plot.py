@@ -11,17 +11,25 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from relayd.cli.replay.summary import Outcome, in_outage, transmitting
+from relayd.cli.replay.summary import SolvedRows, in_outage, transmitting
 from relayd.common.atomic import replacing
 from relayd.common.text import escaped, printable
 
-_OUTAGE, _UNUSED = "#d62728", "#dddddd"
+_OUTAGE = "#d62728"
+_UNUSED = "#dddddd"
 _POWER = "relay power (dBm)"
+_REGULAR_WEIGHT = 400
+# With more rows than this, large dots would merge into a band.
+_MAX_LARGE_DOTS = 5000
+# More marks of outage than this would only cover each other.
+_MAX_MARKS = 4096
+_MARK_HEIGHT = 0.03  # as a share of the plot's
 
 
-def plot_power(path: Path, outcome: Outcome, n_subcarriers: int | None, title: str) -> None:
-    figure = draw_power(outcome, n_subcarriers)
-    kind, title = path.suffix[1:].casefold(), printable(title)
+def plot_power(path: Path, solved: SolvedRows, n_subcarriers: int | None, title: str) -> None:
+    figure = draw_power(solved, n_subcarriers)
+    kind = path.suffix[1:].casefold()
+    title = printable(title)
     families, lacking = _fonts_for(title)
     # An SVG file keeps its text as text, which the viewer draws with fonts of its own.
     if kind != "svg":
@@ -34,11 +42,13 @@ def plot_power(path: Path, outcome: Outcome, n_subcarriers: int | None, title: s
 
 def _fonts_for(title: str) -> tuple[list[str], set[str]]:
     """Installed fonts that between them can draw `title`, and the characters that none can."""
-    families, lacking = list[str](), set(title)
+    families = list[str]()
+    lacking = set(title)
     plain = {
         font.name: font.fname
         for font in font_manager.fontManager.ttflist
-        if (font.style, font.weight) == ("normal", 400) and "Last Resort" not in font.name
+        if (font.style, font.weight) == ("normal", _REGULAR_WEIGHT)
+        and "Last Resort" not in font.name
     }
     for name, file in {"sans-serif": font_manager.findfont("DejaVu Sans"), **plain}.items():
         if not lacking:
@@ -46,25 +56,25 @@ def _fonts_for(title: str) -> tuple[list[str], set[str]]:
         with suppress(OSError, RuntimeError):
             font = font_manager.get_font(file)
             if drawn := {c for c in lacking if font.get_char_index(ord(c))}:
-                families, lacking = [*families, name], lacking - drawn
+                families = [*families, name]
+                lacking = lacking - drawn
     return families, lacking
 
 
-def draw_power(outcome: Outcome, n_subcarriers: int | None) -> Figure:
+def draw_power(solved: SolvedRows, n_subcarriers: int | None) -> Figure:
     """A map over subcarriers and frames, or dots where there is only one of the two."""
-    sending = transmitting(outcome) & (outcome.power_watts > 0)
-    dbm = 10 * np.log10(np.where(sending, outcome.power_watts, np.nan)) + 30
-    muted = in_outage(outcome) & ~sending
+    sending = transmitting(solved) & (solved.power_watts > 0)
+    dbm = 10 * np.log10(np.where(sending, solved.power_watts, np.nan)) + 30
+    muted = in_outage(solved) & ~sending
     figure = Figure(figsize=(9, 5), layout="constrained")
     axes = figure.subplots()
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend = [Patch(color=_OUTAGE, label="muted: outage")]
     if n_subcarriers in (None, 1, len(dbm)):
-        axes.plot(dbm, ".", markersize=3 if len(dbm) < 5000 else 1, rasterized=True)
-        # Marks that are closer than this would only cover each other.
-        step = len(dbm) // 4096 + 1
+        axes.plot(dbm, ".", markersize=3 if len(dbm) < _MAX_LARGE_DOTS else 1, rasterized=True)
+        step = len(dbm) // _MAX_MARKS + 1
         rows = np.unique(np.flatnonzero(muted) // step) * step
-        axes.vlines(rows, 0, 0.03, color=_OUTAGE, transform=axes.get_xaxis_transform())
+        axes.vlines(rows, 0, _MARK_HEIGHT, color=_OUTAGE, transform=axes.get_xaxis_transform())
         axes.set(xlabel={None: "row", 1: "frame"}.get(n_subcarriers, "subcarrier"), ylabel=_POWER)
     else:
         grid = (-1, n_subcarriers or 1)

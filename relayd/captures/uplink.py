@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.captures.axes.guess import Clues, infer_layout
-from relayd.captures.axes.layout import Layout, fit_axes
+from relayd.captures.axes.guess import LayoutHints, infer_layout
+from relayd.captures.axes.layout import AxisLayout, fit_axes
 from relayd.captures.channel import Channel
 from relayd.captures.listing import contents
-from relayd.captures.source import FRAME_LENGTH, MASK, Choices, LayoutError, Source
-from relayd.captures.tree import Stored, find
+from relayd.captures.source import FRAME_LENGTH, MASK, LayoutError, ReadOptions, Source
+from relayd.captures.tree import LazyArray, find
 from relayd.model.fields import MAX_ANTENNAS
 
 
-class Side(NamedTuple):
+class Uplink(NamedTuple):
+    """One terminal's part of a capture. `name` is the variable that holds its channel."""
+
     name: str
     channel: Channel
     occupied: NDArray[np.bool_] | None
@@ -23,95 +25,102 @@ class Side(NamedTuple):
     warnings: list[str]
 
 
-def candidates(source: Source) -> dict[str, Stored]:
+def candidates(source: Source) -> dict[str, LazyArray]:
     """The arrays that could be channels: the complex ones, if there are any."""
     arrays = {
         name: item
         for name, item in contents(source.root).items()
-        if isinstance(item, Stored)
+        if isinstance(item, LazyArray)
         and math.prod(item.shape) > 1
         and name.rpartition(".")[2].casefold() not in (MASK, FRAME_LENGTH)
     }
     return {name: item for name, item in arrays.items() if item.is_complex} or arrays
 
 
-def required(source: Source, name: str) -> Stored:
+def required(source: Source, name: str) -> LazyArray:
     try:
-        stored = find(source.root, name)
+        array = find(source.root, name)
     except ValueError as error:
         raise LayoutError(error) from None
-    if stored is None:
+    if array is None:
         raise LayoutError(f"it has no variable {name!r}")
-    if 0 in stored.shape:
+    if 0 in array.shape:
         raise ValueError(f"{name} is empty")
-    return stored
+    return array
 
 
-def read_clues(source: Source, name: str, choices: Choices) -> tuple[Clues, NDArray[Any] | None]:
+def read_hints(
+    source: Source, name: str, options: ReadOptions
+) -> tuple[LayoutHints, NDArray[Any] | None]:
     """What the file says about the array `name`, and its mask."""
 
     def beside(wanted: str) -> NDArray[Any] | None:
         # The mask of a channel in a struct is that struct's own field.
-        struct = "" if choices.occupied == wanted else name[: max(map(name.rfind, "./")) + 1]
-        stored = find(source.root, struct + wanted) or find(source.root, wanted)
-        return stored.whole() if stored else None
+        struct = "" if options.occupied == wanted else name[: max(map(name.rfind, "./")) + 1]
+        array = find(source.root, struct + wanted) or find(source.root, wanted)
+        return array.whole() if array else None
 
-    mask = beside(choices.occupied or MASK)
-    length = choices.n_subcarriers or _whole_number(beside(FRAME_LENGTH))
-    return Clues(length, None if mask is None else mask.shape, source.kind == "matlab"), mask
+    mask = beside(options.occupied or MASK)
+    length = options.n_subcarriers or _whole_number(beside(FRAME_LENGTH))
+    return LayoutHints(length, None if mask is None else mask.shape, source.kind == "matlab"), mask
 
 
-def read_side(source: Source, name: str, choices: Choices, terminal: int, shared: bool) -> Side:
+def read_uplink(
+    source: Source, name: str, options: ReadOptions, terminal: int, shared: bool
+) -> Uplink:
     """Terminal 0 or 1 from the array `name`, which is `shared` if it holds the other one too."""
-    stored = required(source, name)
-    clues, mask = read_clues(source, name, choices)
-    if shared and "terminals" not in (choices.axes or ()):
+    array = required(source, name)
+    hints, mask = read_hints(source, name, options)
+    if shared and "terminals" not in (options.axes or ()):
         raise LayoutError(f"for {name} to hold both terminals, --axes must name a terminals axis")
-    layout, warnings = _layout(source, stored, choices, clues)
+    layout, warnings = _layout(source, array, options, hints)
     if layout.antennas > MAX_ANTENNAS:
         raise LayoutError(f"it has {layout.antennas} antennas, and the most is {MAX_ANTENNAS}")
-    channel = Channel(source, stored, layout, _place(layout, choices, terminal, shared))
+    channel = Channel(source, array, layout, _terminal_index(layout, options, terminal, shared))
 
-    stated, rows = clues.n_subcarriers, layout.rows
+    stated = hints.n_subcarriers
+    rows = layout.rows
     length = layout.size("subcarriers") or stated
     if stated and length != stated:
         raise ValueError(f"n_subcarriers is {stated} but the subcarriers axis has {length}")
-    if length and rows % length and not choices.trim:
+    if length and rows % length and not options.trim:
         raise ValueError(
             f"its {rows} rows are not whole frames of {length} subcarriers; "
             "--n-subcarriers sets the frame's length, and --trim drops the last, partial frame"
         )
-    occupied = None if mask is None else _occupied(mask, choices.occupied or MASK, layout, length)
-    return Side(name, channel, occupied, length, warnings)
+    occupied = None if mask is None else _occupied(mask, options.occupied or MASK, layout, length)
+    return Uplink(
+        name=name, channel=channel, occupied=occupied, n_subcarriers=length, warnings=warnings
+    )
 
 
 def _layout(
-    source: Source, stored: Stored, choices: Choices, clues: Clues
-) -> tuple[Layout, list[str]]:
+    source: Source, array: LazyArray, options: ReadOptions, hints: LayoutHints
+) -> tuple[AxisLayout, list[str]]:
     table = source.kind == "table"
-    if choices.axes and (not table or choices.axes[1:] == ("antennas",)):
-        return fit_axes(choices.axes, stored.shape), []
-    if table and (stored.is_complex or choices.columns):
-        return Layout(("rows", "antennas"), stored.shape), []
-    if not stored.is_complex:
+    if options.axes and (not table or options.axes[1:] == ("antennas",)):
+        return fit_axes(options.axes, array.shape), []
+    if table and (array.is_complex or options.columns):
+        return AxisLayout(("rows", "antennas"), array.shape), []
+    if not array.is_complex:
         raise LayoutError(
-            f"the channels, of shape {stored.shape}, are not complex; name their axes with --axes, "
+            f"the channels, of shape {array.shape}, are not complex; name their axes with --axes, "
             "such as rows,antennas,iq for (real, imaginary) pairs or rows,antennas for real gains"
         )
-    return infer_layout(stored.shape, clues)
+    return infer_layout(array.shape, hints)
 
 
-def _place(layout: Layout, choices: Choices, terminal: int, shared: bool) -> int:
+def _terminal_index(layout: AxisLayout, options: ReadOptions, terminal: int, shared: bool) -> int:
     count = layout.size("terminals")
     if count is None:
         return 0
-    if choices.terminals:
-        if choices.terminals[terminal] >= count:
+    if options.terminals:
+        if options.terminals[terminal] >= count:
             raise LayoutError(
-                f"--terminals names {choices.terminals[terminal]}, "
+                f"--terminals names {options.terminals[terminal]}, "
                 f"but the terminals axis counts from 0 to {count - 1}"
             )
-        return choices.terminals[terminal]
+        return options.terminals[terminal]
     if count == 1 and shared:
         raise LayoutError("its terminals axis has length 1; name a second file for the other one")
     if count != (2 if shared else 1):
@@ -120,7 +129,7 @@ def _place(layout: Layout, choices: Choices, terminal: int, shared: bool) -> int
 
 
 def _occupied(
-    mask: NDArray[Any], name: str, layout: Layout, length: int | None
+    mask: NDArray[Any], name: str, layout: AxisLayout, length: int | None
 ) -> NDArray[np.bool_]:
     if not ((mask == 0) | (mask == 1)).all():
         raise ValueError(f"{name} must hold only 0 and 1, or false and true, not indices")
@@ -133,10 +142,10 @@ def _occupied(
     return rows
 
 
-def _whole_number(stored: NDArray[Any] | None) -> int | None:
-    if stored is None:
+def _whole_number(array: NDArray[Any] | None) -> int | None:
+    if array is None:
         return None
-    values = np.unique(stored)
+    values = np.unique(array)
     if values.size != 1 or values.dtype.kind == "c" or values[0] < 1 or float(values[0]) % 1 != 0:
         raise ValueError(
             f"n_subcarriers must be one positive whole number, not {values[:4].tolist()}; "
