@@ -121,9 +121,12 @@ def soak(daemon: SpawnedDaemon, messages: int) -> list[float]:
         cases = make_cases(channel)
     shares = np.array([case.weight for case in cases]) / sum(case.weight for case in cases)
     picks = np.random.default_rng(0).choice(len(cases), messages, p=shares)
-    expected, resident, sent = counted(daemon.scrape()), [], 0
+    expected = counted(daemon.scrape())
+    resident = []
+    sent = 0
     for number, picked in enumerate(np.array_split(picks, ROUNDS), 1):
-        chosen, calls = [cases[index] for index in picked], round(len(picked) * CALL_SHARE)
+        chosen = [cases[index] for index in picked]
+        calls = round(len(picked) * CALL_SHARE)
         with grpc.insecure_channel(daemon.address) as channel:
             stream_round(channel, chosen[calls:], sent + 1)
             call_round(channel, chosen[:calls])

@@ -19,7 +19,8 @@ from relayd.v1 import beamforming_pb2 as pb
 from tests.support.daemon import SERVICE, HeldStream, open_channel, slot_request
 
 PATIENCE = 120
-SOLVE_SLOT, STREAM_SLOTS = f"{SERVICE}/SolveSlot", f"{SERVICE}/StreamSlots"
+SOLVE_SLOT = f"{SERVICE}/SolveSlot"
+STREAM_SLOTS = f"{SERVICE}/StreamSlots"
 
 
 def large_request() -> bytes:
@@ -28,7 +29,8 @@ def large_request() -> bytes:
 
 
 def large_calls(address: str, rng: random.Random) -> Counter[str]:
-    request, channels = large_request(), _channels(address, rng)
+    request = large_request()
+    channels = _channels(address, rng)
     methods = [rng.choice(channels).unary_unary(SOLVE_SLOT, None, len) for _ in range(160)]
     calls = [method.future(request, PATIENCE) for method in methods]
     return Counter(call.code().name for call in calls)
@@ -53,7 +55,8 @@ def large_streams(address: str, rng: random.Random) -> Counter[str]:
 
 
 def burst(address: str, rng: random.Random) -> Counter[str]:
-    request, channels = slot_request().SerializeToString(), _channels(address, rng)
+    request = slot_request().SerializeToString()
+    channels = _channels(address, rng)
     methods = [channel.unary_unary(SOLVE_SLOT) for channel in channels]
     calls = [rng.choice(methods).future(request, PATIENCE) for _ in range(5000)]
     return Counter(call.code().name for call in calls)

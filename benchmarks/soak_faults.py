@@ -55,24 +55,28 @@ def check(holds: object, failure: str) -> None:
 
 def behave(client: relayd.Client, done: threading.Event) -> str:
     slots = [(slot, relayd.solve(*slot).matrix) for slot in islice(fading_slots(273), 50)]
-    count, slowest = 0, 0.0
+    count = 0
+    slowest = 0.0
     with client.stream() as stream:
         for slot, matrix in cycle(slots):
             start = time.monotonic()
             check((stream.solve(*slot).matrix == matrix).all(), f"slot {count} is wrong")
-            count, slowest = count + 1, max(slowest, time.monotonic() - start)
+            count = count + 1
+            slowest = max(slowest, time.monotonic() - start)
             if done.wait(SLOT_SECONDS):
                 break
     return f"the well-behaved stream got all of its {count} slots, the slowest in {slowest:.2f} s"
 
 
 def probe(connect: Callable[[], relayd.Client], done: threading.Event) -> str:
-    count, slowest = 0, 0.0
+    count = 0
+    slowest = 0.0
     while not done.wait(0.2):
         start = time.monotonic()
         with connect() as client:
             check(client.is_serving(), "a health check said NOT_SERVING")
-        count, slowest = count + 1, max(slowest, time.monotonic() - start)
+        count = count + 1
+        slowest = max(slowest, time.monotonic() - start)
     return f"all {count} health checks passed, the slowest in {slowest:.2f} s"
 
 
@@ -104,7 +108,8 @@ def misbehave(client: Callable, address: str, is_killed: bool, rng: random.Rando
 
 def renew(daemon: SpawnedDaemon, folder: Path, authority: Authority, rng: random.Random) -> str:
     """Files that cannot be served come first, and must leave the old certificate in use."""
-    before, expiry = daemon.scrape()[EXPIRY], in_days(rng.uniform(2, 20)).replace(microsecond=0)
+    before = daemon.scrape()[EXPIRY]
+    expiry = in_days(rng.uniform(2, 20)).replace(microsecond=0)
     cert, key = authority.issue(expiry)
     unusable = {
         "an Ed25519 key": authority.issue(key=ed25519.Ed25519PrivateKey.generate()),
@@ -133,7 +138,8 @@ def soak(daemon: SpawnedDaemon, ca: Path, renewal: Fault, rounds: int, seed: int
     )
     faults: list[Fault] = [partial(misbehave, flood, local, False) for flood in FLOODS]
     faults += [partial(misbehave, client, local, True) for client in FLOODS + VICTIMS]
-    rng, done = random.Random(seed), threading.Event()
+    rng = random.Random(seed)
+    done = threading.Event()
     # Each side goes through all of its faults before it repeats one.
     sides = [
         [fault for _ in range(rounds) for fault in rng.sample(side, len(side))][:rounds]
@@ -168,7 +174,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        folder, authority = Path(name), Authority("soak")
+        folder = Path(name)
+        authority = Authority("soak")
         cert, key, ca = write_files(folder, *authority.issue(), authority.pem)
         # The clients' copy is not rewritten with each renewal.
         ca = ca.rename(folder / "trusted.pem")

@@ -10,9 +10,9 @@ from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from numpy.typing import ArrayLike
 
+from relayd.client.connection import Connection, Connector
 from relayd.client.errors import DaemonError, check_timeout, check_understood
 from relayd.client.latencies import Latencies
-from relayd.client.link import Connector, Link
 from relayd.client.messages import (
     empty_solution,
     encode_slot_request,
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 __all__ = ["Client", "DaemonError", "Stream"]
 
 _URLS = ("http://", "https://", "grpc://", "tcp://")
+_MAX_UINT32 = 2**32 - 1
 
 
 class Client:
@@ -85,14 +86,19 @@ class Client:
             ValueError: The call is bad, or too large for one request.
             DaemonError: The daemon is unreachable, busy or late.
         """
-        timeout, started = self._timeout(timeout_seconds), time.monotonic()
+        timeout = self._timeout(timeout_seconds)
+        started = time.monotonic()
         slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
         if not slot.rows:
             return empty_solution(slot, shape)
         self._latencies.report_in(slot)
-        request, address = encode_slot_request(slot), self._connector.address
+        request = encode_slot_request(slot)
+        address = self._connector.address
         try:
-            data = self._connector.call(lambda link, left: link.solve_slot(request, left), timeout)
+            data = self._connector.call(
+                lambda connection, seconds_left: connection.solve_slot(request, seconds_left),
+                timeout,
+            )
         except DaemonError as error:
             if error.code is StatusCode.DEADLINE_EXCEEDED:
                 self._latencies.add(time.monotonic() - started)
@@ -108,9 +114,11 @@ class Client:
 
     def stream(self) -> Stream:
         """Open a stream, and wait until the daemon has admitted it."""
-        address, timeout = self._connector.address, self._timeout_seconds
+        address = self._connector.address
+        timeout = self._timeout_seconds
         return self._connector.call(
-            lambda link, left: Stream(link, address, timeout, left), timeout
+            lambda connection, seconds_left: Stream(connection, address, timeout, seconds_left),
+            timeout,
         )
 
     def lane(self, *, max_rows: int, max_antennas: int) -> "Lane":
@@ -124,9 +132,11 @@ class Client:
     def is_serving(self, *, timeout_seconds: float | None = None) -> bool:
         """False while the daemon warms up or shuts down; DaemonError if it does not answer."""
 
-        def check(link: Link, left: float) -> bool:
+        def check(connection: Connection, seconds_left: float) -> bool:
             request = health_pb2.HealthCheckRequest(service=SERVICE)
-            response = health_pb2_grpc.HealthStub(link.channel).Check(request, timeout=left)
+            response = health_pb2_grpc.HealthStub(connection.channel).Check(
+                request, timeout=seconds_left
+            )
             return bool(response.status == response.SERVING)
 
         return self._connector.call(check, self._timeout(timeout_seconds))
@@ -144,19 +154,25 @@ class Client:
     def _offer_lane(self, max_rows: int, max_antennas: int) -> str:
         """Call OpenLane, and return the path of the lane's socket."""
         for name, value in (("max_rows", max_rows), ("max_antennas", max_antennas)):
-            if not isinstance(value, Integral) or not 0 < int(value) < 2**32:
+            if not isinstance(value, Integral) or not 0 < int(value) <= _MAX_UINT32:
                 raise ValueError(f"{name} must be a positive integer, not {value!r}")
         request = OpenLaneRequest(max_rows=max_rows, max_antennas=max_antennas)
 
-        def offer(link: Link, left: float) -> str:
-            return str(BeamformingServiceStub(link.channel).OpenLane(request, left).socket_path)
+        def offer(connection: Connection, seconds_left: float) -> str:
+            return str(
+                BeamformingServiceStub(connection.channel)
+                .OpenLane(request, seconds_left)
+                .socket_path
+            )
 
         return self._connector.call(offer, self._timeout_seconds)
 
     def _revision(self, timeout: float) -> int:
         terminal = Terminal([0.0], 0.0, 1.0, 0.0)
         request = encode_slot_request(make_slot(terminal, terminal, 1.0, active=False)[0])
-        data = self._connector.call(lambda link, left: link.solve_slot(request, left), timeout)
+        data = self._connector.call(
+            lambda connection, seconds_left: connection.solve_slot(request, seconds_left), timeout
+        )
         return parse_response(self._connector.address, data).revision
 
     def _timeout(self, seconds: float | None) -> float:

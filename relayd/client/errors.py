@@ -12,7 +12,9 @@ import grpc
 from relayd.model.fields import REVISION
 from relayd.model.slot import Slot
 
-_HUNG_UP = re.compile(r"failed to connect.*(Socket closed|reset by peer|Broken pipe)")
+_CLOSED_BY_PEER = re.compile(r"failed to connect.*(Socket closed|reset by peer|Broken pipe)")
+# gRPC reads a deadline that overflows as one that has passed. This is three years.
+_MAX_TIMEOUT_SECONDS = min(threading.TIMEOUT_MAX, 1e8)
 
 
 class DaemonError(OSError):
@@ -35,7 +37,7 @@ def failure(address: str, code: grpc.StatusCode, details: str | None) -> Excepti
     if code is grpc.StatusCode.INVALID_ARGUMENT:
         return ValueError(details)
     # A failed handshake looks like this from either side of a TLS mismatch.
-    if code is grpc.StatusCode.UNAVAILABLE and _HUNG_UP.search(details or ""):
+    if code is grpc.StatusCode.UNAVAILABLE and _CLOSED_BY_PEER.search(details or ""):
         details = f"{details}; if it uses TLS, check tls_ca, tls_cert and tls_key"
     return DaemonError(code, f"the daemon at {address}: {code.name}: {details}")
 
@@ -56,5 +58,4 @@ def check_owner(kind: str, owner: int) -> None:
 def check_timeout(seconds: float) -> float:
     if not isinstance(seconds, Real) or math.isnan(seconds) or seconds <= 0:
         raise ValueError(f"timeout_seconds must be a positive number, not {seconds!r}")
-    # gRPC reads a deadline that overflows as one that has passed.
-    return min(float(seconds), threading.TIMEOUT_MAX, 1e8)
+    return min(float(seconds), _MAX_TIMEOUT_SECONDS)

@@ -48,9 +48,13 @@ class Lane:
     """
 
     def __init__(self, socket_path: str, address: str, timeout_seconds: float) -> None:
-        self._address, self._timeout_seconds = address, timeout_seconds
-        self._lock, self._pending, self._owner = threading.Lock(), False, os.getpid()
-        self._connection, self._latencies = socket.socket(socket.AF_UNIX), Latencies()
+        self._address = address
+        self._timeout_seconds = timeout_seconds
+        self._lock = threading.Lock()
+        self._pending = False
+        self._owner = os.getpid()
+        self._connection = socket.socket(socket.AF_UNIX)
+        self._latencies = Latencies()
         try:
             self._connection.settimeout(timeout_seconds)
             self._connection.connect(socket_path)
@@ -79,7 +83,8 @@ class Lane:
     ) -> Solution:
         """Send one slot and wait for its solution. The arguments are those of `Client.solve`."""
         check_owner("lane", self._owner)
-        seconds, started = self._timeout_seconds, time.monotonic()
+        seconds = self._timeout_seconds
+        started = time.monotonic()
         if timeout_seconds is not None:
             seconds = check_timeout(timeout_seconds)
         slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
@@ -113,7 +118,9 @@ class Lane:
 
     def _round_trip(self, slot: Slot, seconds: float) -> None:
         """Leave the slot's answer in the shared memory."""
-        lane, memory, deadline = self._layout, self._memory, time.monotonic() + seconds
+        lane = self._layout
+        memory = self._memory
+        deadline = time.monotonic() + seconds
         if memory.closed:
             raise ValueError("the lane is closed")
         if slot.rows > lane.max_rows or slot.antennas > lane.max_antennas:
@@ -124,7 +131,7 @@ class Lane:
         check_understood(self._address, slot, lane.revision)
         if self._pending:
             # The buffers are the daemon's until it has answered the slot that was given up.
-            self._wait(False, deadline)
+            self._wait(deadline, submit=False)
         self._write(ROWS, pack_header(slot))
         arrays = slot.arrays
         if slot.values[MAX_ANTENNA_POWER] != NO_LIMIT and MAX_ANTENNA_POWER not in arrays:
@@ -135,31 +142,33 @@ class Lane:
                 details = f"the open lanes left this one no room for {FIELDS[index].name}"
                 raise failure(self._address, StatusCode.RESOURCE_EXHAUSTED, details)
             self._write(self._offsets[index], array)
-        if refusal := self._wait(True, deadline):
+        if refusal := self._wait(deadline, submit=True):
             if refusal == NO_MEMORY:
                 raise failure(self._address, StatusCode.RESOURCE_EXHAUSTED, "out of memory")
-            blamed = np.flatnonzero(refusal == REFUSALS)
+            fields_at_fault = np.flatnonzero(refusal == REFUSALS)
             raise ValueError(
-                refusal_message(BAD_VALUE + blamed[0] if len(blamed) else refusal, slot)
+                refusal_message(
+                    BAD_VALUE + fields_at_fault[0] if len(fields_at_fault) else refusal, slot
+                )
             )
 
     def _write(self, offset: int, data: Any) -> None:
         self._memory.seek(offset)
         self._memory.write(data)
 
-    def _wait(self, submit: bool, deadline: float) -> int:
+    def _wait(self, deadline: float, *, submit: bool) -> int:
         self._pending = True
         while True:
-            left = deadline - time.monotonic()
+            seconds_left = deadline - time.monotonic()
             code = exchange(
-                self._start, self._connection.fileno(), submit, min(left, _WAIT_SECONDS)
+                self._start, self._connection.fileno(), submit, min(seconds_left, _WAIT_SECONDS)
             )
             if code == GONE:
                 raise failure(self._address, StatusCode.UNAVAILABLE, "the daemon closed the lane")
             if code != LATE:
                 self._pending = False
                 return int(code)
-            if left <= _WAIT_SECONDS:
+            if seconds_left <= _WAIT_SECONDS:
                 details = "no answer within timeout_seconds"
                 raise failure(self._address, StatusCode.DEADLINE_EXCEEDED, details)
             submit = False

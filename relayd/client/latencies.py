@@ -4,14 +4,14 @@ from collections import deque
 
 from relayd.model.slot import LATENCY, Slot
 
-_MOST_WAITING = 1024
+_MAX_UNREPORTED = 1024
 
 
 class Latencies:
     """Threads may share it. Each measurement is sent once."""
 
     def __init__(self) -> None:
-        self._waiting: deque[float] = deque(maxlen=_MOST_WAITING)
+        self._waiting: deque[float] = deque(maxlen=_MAX_UNREPORTED)
         self.add = self._waiting.append
 
     def take(self) -> float:

@@ -1,7 +1,7 @@
 """A slot as a request, and a response as a Solution or as the exception that it stands for."""
 
 import struct
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from google.protobuf.message import DecodeError
@@ -9,7 +9,7 @@ from grpc import StatusCode
 
 from relayd.client.errors import check_understood, failure
 from relayd.model import Solution, fields
-from relayd.model.fields import FIELDS
+from relayd.model.fields import FIELDS, Field
 from relayd.model.slot import FORMAT, LATENCY, SCALES, Shape, Slot, empty_answer, to_solution
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.limits import MAX_REQUEST_BYTES, MAX_ROWS, MIB, check_response_size, too_many_rows
@@ -24,12 +24,33 @@ def _key(number: int, wire_type: int) -> bytes:
     return _varint(number << 3 | wire_type)
 
 
-_WIRE_TYPES = {fields.SLOT_VALUE: DOUBLE} | dict.fromkeys(range(fields.SLOT_VALUE), SIZED)
-_SENT = [
-    (index, part_of(f), f.default, wire_type, _key(f.numbers[SLOT], wire_type))
-    for index, f in enumerate(FIELDS)
-    for wire_type in [_WIRE_TYPES.get(f.kind, VARINT)]
-]
+class _Encoding(NamedTuple):
+    """How one field of a slot is written."""
+
+    field_index: int
+    part: str  # The message that holds it.
+    default: float  # A value that need not be sent.
+    wire_type: int
+    key: bytes
+
+
+def _encoding(index: int, field: Field) -> _Encoding:
+    if field.kind < fields.SLOT_VALUE:
+        wire_type = SIZED
+    else:
+        wire_type = DOUBLE if field.kind == fields.SLOT_VALUE else VARINT
+    return _Encoding(
+        field_index=index,
+        part=part_of(field),
+        default=field.default,
+        wire_type=wire_type,
+        key=_key(field.numbers[SLOT], wire_type),
+    )
+
+
+_ENCODINGS = [_encoding(index, field) for index, field in enumerate(FIELDS)]
+# A repeated field with one value is packed as an array of one double.
+_LENGTH_OF_ONE_DOUBLE = _varint(8)
 _NAMES = {field.number: field.name for field in pb.SolveSlotResponse.DESCRIPTOR.fields}
 _pack_double = struct.Struct("<d").pack
 
@@ -43,15 +64,16 @@ def encode_slot_request(slot: Slot, sequence: int = 0) -> bytes:
         raise too_many_rows(slot.rows)
     check_response_size(slot)
     parts: dict[str, list[Any]] = {part: [] for part in PARTS}
-    arrays, values = slot.arrays, slot.values
+    arrays = slot.arrays
+    values = slot.values
     always = SCALES if values[FORMAT] == fields.CI16 else ()
-    for index, part, default, wire_type, key in _SENT:
+    for index, part, default, wire_type, key in _ENCODINGS:
         value = values[index]
         if index in arrays:
             parts[part] += key, _varint(arrays[index].nbytes), arrays[index].data
         elif (value is not default and value != default) or index in always:
             body = _varint(int(value)) if wire_type == VARINT else _pack_double(value)
-            parts[part] += key, b"\x08" if wire_type == SIZED else b"", body
+            parts[part] += key, _LENGTH_OF_ONE_DOUBLE if wire_type == SIZED else b"", body
     pieces = [_key(SEQUENCE_NUMBER, VARINT) + _varint(sequence) if sequence else b""]
     pieces += parts.pop("")
     for part, members in parts.items():
@@ -91,7 +113,8 @@ def read_solution(
     slot = slot.with_antenna_power() if response.antenna_power_watts else slot
     answer = empty_answer(slot)
     for index, output in slot.outputs():
-        name, array = _NAMES[output.numbers[SLOT]], answer[index]
+        name = _NAMES[output.numbers[SLOT]]
+        array = answer[index]
         data = getattr(response, name)
         sent = np.dtype(np.float32) if output.kind == fields.ROW_VALUE else array.dtype
         data = data if isinstance(data, bytes) else np.array(data).tobytes()

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, Self, Unpack
 import grpc
 from numpy.typing import ArrayLike
 
+from relayd.client.connection import Connection
 from relayd.client.errors import DaemonError, check_owner, check_timeout, failure
 from relayd.client.latencies import Latencies
-from relayd.client.link import Link
 from relayd.client.messages import (
     empty_solution,
     encode_slot_request,
@@ -30,21 +30,21 @@ from relayd.wire import SERVICE, VERSION_HEADER
 _ADMITTED = b""
 
 
-class _Ending(NamedTuple):
+class _FinalStatus(NamedTuple):
     code: grpc.StatusCode
     details: str | None
 
 
-class _Sent(NamedTuple):
+class _PendingSlot(NamedTuple):
     sequence: int
     slot: Slot
     shape: Shape
     started: float
 
 
-class _Arrival(NamedTuple):
+class _Response(NamedTuple):
     data: bytes
-    moment: float
+    arrived: float
 
 
 class Stream:
@@ -55,22 +55,27 @@ class Stream:
     receives. It serves only the process that opened it.
     """
 
-    def __init__(self, link: Link, address: str, timeout_seconds: float, wait: float) -> None:
-        self._link, self._address, self._timeout_seconds = link, address, timeout_seconds
-        self._sequences, self._owner = itertools.count(1), os.getpid()
-        self._awaited: deque[_Sent] = deque()
+    def __init__(
+        self, connection: Connection, address: str, timeout_seconds: float, admission_seconds: float
+    ) -> None:
+        self._connection = connection
+        self._address = address
+        self._timeout_seconds = timeout_seconds
+        self._sequences = itertools.count(1)
+        self._owner = os.getpid()
+        self._pending: deque[_PendingSlot] = deque()
         self._latencies = Latencies()
         self._unsent: dict[int, bytes] = {}
         self._outbox: SimpleQueue[int | None] = SimpleQueue()
-        self._inbox: SimpleQueue[_Arrival | _Ending] = SimpleQueue()
-        self._ending: _Ending | None = None
-        method: Any = link.channel.stream_stream(f"/{SERVICE}/StreamSlots")
+        self._inbox: SimpleQueue[_Response | _FinalStatus] = SimpleQueue()
+        self._final_status: _FinalStatus | None = None
+        method: Any = connection.channel.stream_stream(f"/{SERVICE}/StreamSlots")
         call = method(_requests(self._outbox, self._unsent))
         # The threads do not refer to the stream, so one that is dropped unclosed still ends.
         self._finish = weakref.finalize(self, _finish, call, self._outbox, self._owner)
         threading.Thread(target=_read, args=(call, self._inbox), daemon=True).start()
         try:
-            self._next_message(time.monotonic() + wait)
+            self._next_message(time.monotonic() + admission_seconds)
         except BaseException:
             self.close()
             raise
@@ -85,7 +90,7 @@ class Stream:
         **options: Unpack[Options],
     ) -> Solution:
         """Send one slot and wait for its solution. The arguments are those of `Client.solve`."""
-        if self._awaited:
+        if self._pending:
             check_owner("stream", self._owner)
             raise ValueError("receive() the slots that were sent before calling solve()")
         deadline = self._deadline(timeout_seconds)
@@ -101,15 +106,17 @@ class Stream:
     ) -> None:
         """Queue a slot without waiting. Its arrays are copied, and may be reused at once."""
         check_owner("stream", self._owner)
-        if self._ending:
-            raise failure(self._address, *self._ending)
+        if self._final_status:
+            raise failure(self._address, *self._final_status)
         started = time.monotonic()
         slot, shape = make_slot(terminal1, terminal2, relay_noise_watts, **options)
         sequence = next(self._sequences)
         if slot.rows:
             self._latencies.report_in(slot)
             self._unsent[sequence] = encode_slot_request(slot, sequence)
-        self._awaited.append(_Sent(sequence, slot, shape, started))
+        self._pending.append(
+            _PendingSlot(sequence=sequence, slot=slot, shape=shape, started=started)
+        )
         self._outbox.put(sequence)
 
     def receive(self, *, timeout_seconds: float | None = None) -> Solution:
@@ -118,13 +125,15 @@ class Stream:
         Whether it returns or raises, that slot is done with: a late answer is thrown away.
         """
         check_owner("stream", self._owner)
-        if not self._awaited:
+        if not self._pending:
             raise ValueError("there is nothing to receive: send() a slot first")
         return self._receive(self._deadline(timeout_seconds))
 
     def close(self) -> None:
         """End the stream, giving up any slots not yet received."""
-        self._ending = self._ending or _Ending(grpc.StatusCode.CANCELLED, "the stream is closed")
+        self._final_status = self._final_status or _FinalStatus(
+            grpc.StatusCode.CANCELLED, "the stream is closed"
+        )
         self._finish()
 
     def __enter__(self) -> Self:
@@ -139,7 +148,7 @@ class Stream:
         return time.monotonic() + check_timeout(timeout_seconds)
 
     def _receive(self, deadline: float) -> Solution:
-        sequence, slot, shape, started = self._awaited.popleft()
+        sequence, slot, shape, started = self._pending.popleft()
         if not slot.rows:
             return empty_solution(slot, shape)
         try:
@@ -157,18 +166,18 @@ class Stream:
             # Slots that were given up must not pile up behind a stalled connection.
             self._unsent.pop(sequence, None)
 
-    def _next_message(self, deadline: float) -> _Arrival:
-        if not self._ending:
+    def _next_message(self, deadline: float) -> _Response:
+        if not self._final_status:
             try:
                 message = self._inbox.get(timeout=max(deadline - time.monotonic(), 0))
             except Empty:
                 code = grpc.StatusCode.DEADLINE_EXCEEDED
                 raise failure(self._address, code, "no answer within timeout_seconds") from None
-            if isinstance(message, _Arrival):
+            if isinstance(message, _Response):
                 return message
-            self._ending = message
+            self._final_status = message
             self._finish()
-        raise failure(self._address, *self._ending)
+        raise failure(self._address, *self._final_status)
 
 
 def _requests(outbox: SimpleQueue[int | None], unsent: dict[int, bytes]) -> Iterator[bytes]:
@@ -177,18 +186,18 @@ def _requests(outbox: SimpleQueue[int | None], unsent: dict[int, bytes]) -> Iter
             yield data
 
 
-def _read(call: Any, inbox: SimpleQueue[_Arrival | _Ending]) -> None:
+def _read(call: Any, inbox: SimpleQueue[_Response | _FinalStatus]) -> None:
     """gRPC has no deadline for one message of a stream, so a thread waits in the caller's place."""
     try:
         if any(key == VERSION_HEADER for key, _ in call.initial_metadata() or ()):
-            inbox.put(_Arrival(_ADMITTED, 0.0))
+            inbox.put(_Response(_ADMITTED, 0.0))
         for data in call:
-            inbox.put(_Arrival(data, time.monotonic()))
-        inbox.put(_Ending(grpc.StatusCode.UNAVAILABLE, "the daemon ended the stream"))
+            inbox.put(_Response(data, time.monotonic()))
+        inbox.put(_FinalStatus(grpc.StatusCode.UNAVAILABLE, "the daemon ended the stream"))
     except grpc.RpcError as error:
-        inbox.put(_Ending(error.code(), error.details()))
+        inbox.put(_FinalStatus(error.code(), error.details()))
     except ValueError:
-        inbox.put(_Ending(grpc.StatusCode.CANCELLED, "the client is closed"))
+        inbox.put(_FinalStatus(grpc.StatusCode.CANCELLED, "the client is closed"))
 
 
 def _finish(call: Any, outbox: SimpleQueue[int | None], owner: int) -> None:

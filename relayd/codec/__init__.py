@@ -25,10 +25,17 @@ from relayd.wire.limits import LARGE_RESPONSE_BYTES, check_response_size
 from relayd.wire.messages import PAIR
 from relayd.wire.reading import rewritten, with_detail
 
+# A pair's samples are decoded into room behind its REQUEST. An empty Complex is a key and a length.
+_SAMPLE_BYTES = 16
+_MIN_WIRE_BYTES_OF_A_SAMPLE = 2
+# A SolveResponse starts with its status, after a key of one byte.
+_PAIR_STATUS_OFFSET = 1
+
 
 def _read(message: int, data: Any, policy: Any, request: Any) -> int:
     """The size of the response, or the refusal negated."""
-    start, address = data_address(data), data_address(request)
+    start = data_address(data)
+    address = data_address(request)
     record_at(REQUEST, address).addresses[slot.POLICY_BUFFER] = data_address(policy)
     code = read_request(message, start, start + len(data), address)
     return -code if code else put_response(address, 0, False)
@@ -41,7 +48,8 @@ def _solve(kernel: int, request: Any, solver_counters: Any, response: Any) -> in
     return solve_into(kernel, data_address(request), data_address(response))
 
 
-_BYTES, _KERNEL_ADDRESS = typeof(b""), KERNEL.address
+_BYTES = typeof(b"")
+_KERNEL_ADDRESS = KERNEL.address
 _READ = (types.int64, _BYTES, _BYTES, _BYTES)
 _SOLVE = (types.int64, _BYTES, typeof(new_solver_counters()), _BYTES)
 _compiled_read = compile_cached(njit, _READ, _read, **KERNEL_OPTIONS)
@@ -56,23 +64,37 @@ def answer(
     reserve: Callable[[int], AbstractContextManager[None]],
 ) -> bytes:
     """Answer a SLOT or a PAIR under a packed Policy. A large response is made inside `reserve`."""
-    for is_rewritten in (False, True):
-        data = rewritten(message, data) if is_rewritten else data
-        # Nothing else has seen these bytes or the response's, so they may be filled in place.
-        # A Complex takes 16 of them, and at least 2 on the wire.
-        request = bytes(REQUEST.itemsize + (8 * len(data) + 16 if message == PAIR else 0))
-        if (size := _compiled_read(message, data, policy, request)) != -UNUSUAL:
-            break
+    request, size = _decode(message, data, policy)
+    if size == -UNUSUAL:
+        data = rewritten(message, data)
+        request, size = _decode(message, data, policy)
     if size < 0:
-        code = -size
-    elif size <= LARGE_RESPONSE_BYTES:
-        code = _compiled_solve(_KERNEL_ADDRESS, request, solver_counters, response := bytes(size))
+        raise refusal(-size, _as_record(request))
+    # Nothing else has seen the response's bytes, so they may be filled in place. A large one's
+    # pages are first touched by the solver, which does not hold the GIL.
+    if size <= LARGE_RESPONSE_BYTES:
+        response = bytes(size)
+        code = _compiled_solve(_KERNEL_ADDRESS, request, solver_counters, response)
     else:
-        check_response_size(as_slot(np.frombuffer(request, REQUEST, 1)[0]))
+        check_response_size(as_slot(_as_record(request)))
         with reserve(size):
-            code = _compiled_solve(
-                _KERNEL_ADDRESS, request, solver_counters, response := bytes(size)
-            )
+            response = bytes(size)
+            code = _compiled_solve(_KERNEL_ADDRESS, request, solver_counters, response)
     if code:
-        raise refusal(code, np.frombuffer(request, REQUEST, 1)[0])
-    return with_detail(data, response) if message == PAIR and response[1] != Status.OK else response
+        raise refusal(code, _as_record(request))
+    if message == PAIR and response[_PAIR_STATUS_OFFSET] != Status.OK:
+        return with_detail(data, response)
+    return response
+
+
+def _decode(message: int, data: bytes, policy: bytes) -> tuple[bytes, int]:
+    """A REQUEST, which points into `data`, and the size of its response or its refusal negated."""
+    size = REQUEST.itemsize
+    if message == PAIR:
+        size += _SAMPLE_BYTES * (len(data) // _MIN_WIRE_BYTES_OF_A_SAMPLE + 1)
+    request = bytes(size)
+    return request, _compiled_read(message, data, policy, request)
+
+
+def _as_record(request: bytes) -> Any:
+    return np.frombuffer(request, REQUEST, 1)[0]

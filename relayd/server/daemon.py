@@ -13,8 +13,8 @@ import grpc
 from relayd import __version__
 from relayd.server.config.addresses import Address, TcpAddress, UnixAddress
 from relayd.server.config.settings import Settings
-from relayd.server.lanes import Lanes
-from relayd.server.process.self_test import prove
+from relayd.server.lanes import LaneManager
+from relayd.server.process.self_test import check_solver
 from relayd.server.process.systemd import Notifier
 from relayd.server.process.tuning import STACK_BYTES, tune_for_serving
 from relayd.server.process.warm_up import compile_in_child
@@ -65,11 +65,13 @@ class Daemon:
     """Binds its addresses when it is made, and raises OSError if one is taken."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._born = settings, time.monotonic()
+        self._settings = settings
+        self._started = time.monotonic()
         threading.stack_size(STACK_BYTES)
         self._certificate = ServerCertificate(files) if (files := settings.tls_files) else None
         self._polled: deque[int] = deque(maxlen=_STUCK_TICKS)
-        self._notifier, counter_pool = Notifier(), CounterPool()
+        self._notifier = Notifier()
+        counter_pool = CounterPool()
         # Every method brings its own pool.
         self._server = grpc.server(ThreadPoolExecutor(1), options=_GRPC_OPTIONS)
         self._router = Router(self._server)
@@ -121,11 +123,11 @@ class Daemon:
         threading.Thread(target=self._service.memory.guard, args=guarded, daemon=True).start()
         for address in self._addresses:
             kind = "TLS" if self._certificate and isinstance(address, TcpAddress) else "plain text"
-            life_cycle.info("listening on %s (%s)%s", address, kind, _reach(address))
+            life_cycle.info("listening on %s (%s)%s", address, kind, _scope(address))
         if self._metrics:
             self._metrics.start()
             address = self._metrics.address
-            life_cycle.info("metrics at http://%s/metrics%s", address, _reach(address))
+            life_cycle.info("metrics at http://%s/metrics%s", address, _scope(address))
         life_cycle.info("relayd %s is loading the solver", __version__)
 
     def _tick(self) -> None:
@@ -147,7 +149,7 @@ class Daemon:
         self._service.solver = solver
         self._health.set_serving()
         self._notifier.send("READY=1")
-        life_cycle.info("ready to serve after %.1f s", time.monotonic() - self._born)
+        life_cycle.info("ready to serve after %.1f s", time.monotonic() - self._started)
 
     def _stop(self, grace: float) -> None:
         """Leave the ports for the process's exit to close, which clients see as UNAVAILABLE.
@@ -160,7 +162,7 @@ class Daemon:
         self._service.lanes.close()
         self._service.streams.drain(min(_BUSY_STREAM_SECONDS, grace / 2), grace)
         for pool in self._service.pools:
-            pool.closed = RefusalError(grpc.StatusCode.UNAVAILABLE, SHUTTING_DOWN)
+            pool.shutdown_refusal = RefusalError(grpc.StatusCode.UNAVAILABLE, SHUTTING_DOWN)
         while time.monotonic() < deadline:
             time.sleep(_LINGER_SECONDS)
             if not any(pool.calls for pool in self._service.pools):
@@ -174,7 +176,9 @@ class Daemon:
         life_cycle.info("stopped")
 
     def _gauges(self) -> list[Gauge]:
-        settings, health, streams = self._settings, self._health, self._service.streams
+        settings = self._settings
+        health = self._health
+        streams = self._service.streams
         gauges = [
             Gauge("relayd_ready", "1 while serving.", lambda: int(health.serving)),
             Gauge("relayd_open_streams", "Open StreamSlots calls.", lambda: len(streams)),
@@ -193,15 +197,15 @@ class Daemon:
         return gauges
 
 
-def _reach(address: Address) -> str:
+def _scope(address: Address) -> str:
     is_everywhere = isinstance(address, TcpAddress) and address.is_dual_stack
     return ", on every IPv4 and IPv6 address" if is_everywhere else ""
 
 
-def _load_solver(events: Events, lanes: Lanes) -> None:
-    compile_in_child(with_lane=lanes.are_on)
+def _load_solver(events: Events, lanes: LaneManager) -> None:
+    compile_in_child(with_lane=lanes.is_enabled)
     from relayd.codec import answer
 
-    prove(answer)
+    check_solver(answer)
     lanes.load()
     events.put(answer)

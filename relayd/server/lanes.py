@@ -27,20 +27,22 @@ MAX_LANE_BYTES = 64 * MIB
 MAX_BYTES_OF_ALL_LANES = 256 * MIB
 # The extra buffers count apart, so that they never cost a client that has no use for them its lane.
 MAX_BYTES_OF_ALL_EXTRAS = 128 * MIB
-_SOCKET_MODE, _DIRECTORY_MODE = 0o660, 0o750
+_SOCKET_MODE = 0o660
+_DIRECTORY_MODE = 0o750
 _STOP_SECONDS = 1.0
 
 
 Sizes = tuple[int, int]  # in bytes: layout 1's buffers, and the extras
 
 
-class Lanes:
+class LaneManager:
     """Raises OSError when it is made if lanes are on but could not be opened."""
 
     def __init__(self, settings: Settings, counter_pool: CounterPool) -> None:
-        self._settings, self._counter_pool = settings, counter_pool
-        self.are_on = settings.lane_directory is not None
-        self._seats = np.zeros(settings.max_lanes, LANE_STATISTICS)
+        self._settings = settings
+        self._counter_pool = counter_pool
+        self.is_enabled = settings.lane_directory is not None
+        self._statistics = np.zeros(settings.max_lanes, LANE_STATISTICS)
         self._lock = threading.Lock()
         self._taken: dict[int, tuple[threading.Thread, list[socket.socket], Sizes]] = {}
         self._serve: Callable[..., None] | None = None
@@ -62,7 +64,7 @@ class Lanes:
 
     def load(self) -> None:
         """Compile the loop now, so that opening a lane never has to."""
-        if self.are_on:
+        if self.is_enabled:
             from relayd.lane.loop import serve
 
             self._serve = serve
@@ -73,13 +75,14 @@ class Lanes:
         if directory is None:
             details = "the shared-memory lane is off; the daemon's lane_directory turns it on"
             raise RefusalError(StatusCode.FAILED_PRECONDITION, details)
-        plain, lane = _checked_layout(max_rows, max_antennas), plan_layout(max_rows, max_antennas)
+        plain = _checked_layout(max_rows, max_antennas)
+        lane = plan_layout(max_rows, max_antennas)
         with self._lock, ExitStack() as resources:
             if self._serve is None:
                 raise RefusalError(StatusCode.UNAVAILABLE, "the daemon is starting or stopping")
-            seat = min(set(range(len(self._seats))) - self._taken.keys(), default=None)
-            if seat is None:
-                details = f"all {len(self._seats)} lanes are open (max_lanes)"
+            index = min(set(range(len(self._statistics))) - self._taken.keys(), default=None)
+            if index is None:
+                details = f"all {len(self._statistics)} lanes are open (max_lanes)"
                 raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
             taken = [sizes for *_, sizes in self._taken.values()]
             if plain.size + sum(size for size, _ in taken) > MAX_BYTES_OF_ALL_LANES:
@@ -92,20 +95,21 @@ class Lanes:
             try:
                 listener, path = _listen(directory, resources.enter_context(listening))
                 sockets = [listener]
-                arguments = (self._serve, seat, lane, sockets, listening)
+                arguments = (self._serve, index, lane, sockets, listening)
                 thread = threading.Thread(target=self._run, args=arguments, daemon=True)
                 thread.start()
             except (OSError, RuntimeError) as error:
                 details = f"the daemon cannot open a lane now: {error}"
                 raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details) from None
             resources.pop_all()
-            self._taken[seat] = thread, sockets, (plain.size, lane.size - plain.size)
+            self._taken[index] = thread, sockets, (plain.size, lane.size - plain.size)
         return path
 
     def close(self) -> None:
         """Let each loop finish its slot, then tell its client that the daemon has gone."""
         with self._lock:
-            self._serve, self._seats["stop"] = None, 1
+            self._serve = None
+            self._statistics["stop"] = 1
             taken = list(self._taken.values())
         for thread, sockets, _ in taken:
             for endpoint in sockets:
@@ -118,16 +122,17 @@ class Lanes:
         return len(self._taken)
 
     def read(self) -> RequestCounts:
-        seats = self._seats.copy()
-        durations = seats["seconds"]["counts"].sum(axis=0).tolist()
-        codes = {"OK": sum(durations), "INVALID_ARGUMENT": sum(seats["refused"].tolist())}
-        seconds, late = sum(seats["seconds"]["sum"].tolist()), sum(seats["late"].tolist())
+        statistics = self._statistics.copy()
+        durations = statistics["seconds"]["counts"].sum(axis=0).tolist()
+        codes = {"OK": sum(durations), "INVALID_ARGUMENT": sum(statistics["refused"].tolist())}
+        seconds = sum(statistics["seconds"]["sum"].tolist())
+        late = sum(statistics["late"].tolist())
         return RequestCounts(codes, durations, seconds, late)
 
     def _run(
         self,
         serve: Callable[..., None],
-        seat: int,
+        index: int,
         lane: Layout,
         sockets: list[socket.socket],
         listening: ExitStack,
@@ -139,7 +144,7 @@ class Lanes:
             with connection, ExitStack() as resources:
                 sockets.append(connection)
                 if settings.lane_cpus:
-                    os.sched_setaffinity(0, {settings.lane_cpus[seat % len(settings.lane_cpus)]})
+                    os.sched_setaffinity(0, {settings.lane_cpus[index % len(settings.lane_cpus)]})
                 descriptor = create_region(lane)
                 resources.callback(os.close, descriptor)
                 memory, address = map_region(descriptor)
@@ -147,7 +152,7 @@ class Lanes:
                 solver_counters = self._counter_pool.borrow()
                 resources.callback(self._counter_pool.give_back, solver_counters)
                 socket.send_fds(connection, [b"\0"], [descriptor])
-                counts = self._seats[seat:]
+                counts = self._statistics[index:]
                 timing = settings.lane_spin_seconds, settings.slot_deadline_seconds
                 serve(
                     address,
@@ -162,7 +167,7 @@ class Lanes:
             log.warning("a lane was not set up: %s", error)
         finally:
             with self._lock:
-                del self._taken[seat]
+                del self._taken[index]
 
 
 def _check_cpu(cpu: int) -> None:

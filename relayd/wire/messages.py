@@ -2,6 +2,7 @@
 
 from relayd.model.fields import Field
 
+# Protobuf's wire types.
 VARINT, DOUBLE, SIZED, FLOAT = 0, 1, 2, 5
 
 # Each pair of numbers is in this order: SolveSlot's messages, then Solve's.

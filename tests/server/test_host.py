@@ -20,7 +20,7 @@ from grpc import StatusCode
 import relayd
 from relayd.cli import main
 from relayd.server.config.settings import Settings
-from relayd.server.lanes import Lanes
+from relayd.server.lanes import LaneManager
 from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
 from relayd.server.telemetry.counters import CounterPool
 from relayd.study.channels import family
@@ -153,7 +153,7 @@ def test_a_lane_cpu_that_the_daemon_cannot_run_on_is_refused_at_start(tmp_path, 
     affinity = os.sched_getaffinity(0)
     settings = Settings(lane_directory=tmp_path, lane_cpus=(min(affinity), 99_999))
     with pytest.raises(ValueError, match="CPU 99999, which is offline or outside"):
-        Lanes(settings, CounterPool())
+        LaneManager(settings, CounterPool())
     assert os.sched_getaffinity(0) == affinity
 
 

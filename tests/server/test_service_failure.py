@@ -10,7 +10,7 @@ import pytest
 import relayd
 from relayd.codec import answer
 from relayd.server.config.settings import Settings
-from relayd.server.process.self_test import prove
+from relayd.server.process.self_test import check_solver
 from relayd.server.rpc.admission import Router
 from relayd.server.rpc.calls import Call, RefusalError
 from relayd.server.rpc.service import BeamformingService
@@ -47,7 +47,7 @@ def test_an_exception_is_internal_and_the_stream_goes_on(caplog):
     assert service.counters["StreamSlots"].read().codes["INTERNAL"] == 1
 
 
-def test_a_solver_that_is_wrong_only_for_many_antennas_fails_its_proof():
+def test_a_solver_that_is_wrong_only_for_many_antennas_fails_the_self_test():
     def conjugating(*arguments):
         response = pb.SolveSlotResponse.FromString(answer(*arguments))
         if len(response.matrices) > 64 * 64:
@@ -55,14 +55,14 @@ def test_a_solver_that_is_wrong_only_for_many_antennas_fails_its_proof():
         return response.SerializeToString()
 
     with pytest.raises(ArithmeticError, match="trial slot of 64 antennas"):
-        prove(conjugating)
+        check_solver(conjugating)
 
 
-def test_a_request_that_expires_before_its_turn_is_not_solved():
+def test_a_request_that_expires_while_it_is_queued_is_not_solved():
     counter_pool = CounterPool()
     service = BeamformingService(Settings(), counter_pool)
     service.solver = answer
-    expired = Call(iter(()), SimpleNamespace(time_remaining=lambda: 0), is_light=True)
+    expired = Call(iter(()), SimpleNamespace(time_remaining=lambda: 0), is_small=True)
     with pytest.raises(RefusalError) as caught:
         service.answer_slot(slot_request().SerializeToString(), expired)
     assert caught.value.code is grpc.StatusCode.DEADLINE_EXCEEDED

@@ -21,7 +21,8 @@ def run(_arguments: argparse.Namespace) -> int:
         (cache_directory() / "probe").unlink(missing_ok=True)
         print(f"compiling into {cache_directory()}, which can take a minute", flush=True)
 
-    store.on_first_miss, store.on_failure = announce, fail
+    store.on_first_miss = announce
+    store.on_failure = fail
     for name in compiled_modules():
         import_module(name)
     print("all kernels are compiled")

@@ -41,12 +41,15 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"Streaming {arguments.slots} slots of {_ROWS} resource blocks, with 4 antennas.")
         print("Each terminal sends 10 W and asks for 10 dB; every noise power is 1 W.", flush=True)
         statuses: Counter[int] = Counter()
-        seconds, powers, margins = [], [], []
+        seconds = []
+        powers = []
+        margins = []
         for number, slot in enumerate(itertools.islice(fading_slots(_ROWS), arguments.slots)):
             start = time.perf_counter()
             solution = stream.solve(*slot)
             seconds.append(time.perf_counter() - start)
-            ok, sinrs = solution.status == Status.OK, sinrs_db(slot, solution.matrix)
+            ok = solution.status == Status.OK
+            sinrs = sinrs_db(slot, solution.matrix)
             targets = np.array([[terminal.sinr_target_db] for terminal in slot[:2]])
             statuses.update(solution.status.tolist())
             powers.append(solution.power_watts[ok])
@@ -55,7 +58,8 @@ def run(arguments: argparse.Namespace) -> int:
                 _show_row(solution, sinrs, int(np.argmax(ok)))
         metrics = daemon.scrape()
 
-    power, margin = np.percentile(np.concatenate(powers), [50, 95]), np.min(margins)
+    power = np.percentile(np.concatenate(powers), [50, 95])
+    margin = np.min(margins)
     latency = np.percentile(seconds, [50, 99]) * 1e6
     print("\nAll slots")
     print("  rows        " + ", ".join(f"{n} {Status(s).name}" for s, n in statuses.most_common()))

@@ -7,7 +7,9 @@ import socket
 from pathlib import Path
 from typing import NamedTuple
 
+# Linux's `sun_path`, less its final zero.
 _MAX_SOCKET_PATH_BYTES = 107
+_MAX_PORT = 65535
 _HOST_AND_PORT = re.compile(r"(?:\[([0-9a-f:.]+(?:%[\w.-]+)?)\]|([\w.-]+)):(\d{1,5})", re.A | re.I)
 
 
@@ -43,8 +45,8 @@ Address = TcpAddress | UnixAddress
 
 def parse_tcp_address(text: str, forms: str = "HOST:PORT") -> TcpAddress:
     match = _HOST_AND_PORT.fullmatch(text)
-    if not match or int(match[3]) > 65535 or match[2] == "unix":
-        raise ValueError(f"must be {forms}, with a port from 0 to 65535")
+    if not match or int(match[3]) > _MAX_PORT or match[2] == "unix":
+        raise ValueError(f"must be {forms}, with a port from 0 to {_MAX_PORT}")
     return TcpAddress((match[1] or match[2]).lower(), int(match[3]))
 
 

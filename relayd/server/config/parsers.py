@@ -6,6 +6,11 @@ from pathlib import Path
 
 from relayd.server.config.addresses import Address, TcpAddress, parse_address, parse_tcp_address
 
+# The clocks' resolution, and longer than any radio would wait.
+_MIN_SECONDS = 1e-9
+_MAX_SECONDS = 3600
+# Any less is too near to underflow to compute with.
+_MIN_WATTS = 1e-300
 _BOOLEANS = {
     **dict.fromkeys(("true", "yes", "on", "1"), True),
     **dict.fromkeys(("false", "no", "off", "0"), False),
@@ -31,14 +36,14 @@ def integer(lowest: int, highest: int) -> Callable[[object], int]:
 
 def seconds(value: object) -> float:
     number = _number(value)
-    if not 1e-9 <= number <= 3600:
-        raise ValueError("must be a positive number of seconds, at most 3600")
+    if not _MIN_SECONDS <= number <= _MAX_SECONDS:
+        raise ValueError(f"must be a positive number of seconds, at most {_MAX_SECONDS}")
     return number
 
 
 def watts(value: object) -> float:
     number = _number(value)
-    if not number >= 1e-300:
+    if not number >= _MIN_WATTS:
         raise ValueError("must be a positive number of watts (not dB or dBm)")
     return number
 

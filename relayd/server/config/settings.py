@@ -16,7 +16,8 @@ from relayd.server.config.addresses import Address, TcpAddress
 from relayd.wire import DEFAULT_ADDRESS
 from relayd.wire.certificates import TlsFiles
 
-_METHODS, _SLOT_POLICIES = field_named("method").choices, field_named("slot_policy").choices
+_METHODS = field_named("method").choices
+_SLOT_POLICIES = field_named("slot_policy").choices
 
 
 def setting(default: object, parse: Callable[[object], object], metavar: str, text: str) -> Any:
@@ -114,13 +115,13 @@ class Settings:
     @property
     def policy(self) -> Policy:
         return Policy(
-            _METHODS[self.method].number,
-            self.iterations,
-            self.max_power_watts,
-            self.max_slot_power_watts,
-            self.max_antenna_power_watts,
-            _SLOT_POLICIES[self.slot_policy].number,
-            self.slot_deadline_seconds,
+            method=_METHODS[self.method].number,
+            iterations=self.iterations,
+            max_power_watts=self.max_power_watts,
+            max_slot_power_watts=self.max_slot_power_watts,
+            max_antenna_power_watts=self.max_antenna_power_watts,
+            slot_policy=_SLOT_POLICIES[self.slot_policy].number,
+            slot_deadline_seconds=self.slot_deadline_seconds,
         )
 
     @property

@@ -30,6 +30,10 @@ _MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 
+# How alike a misspelt name must be to be suggested. All variables share RELAYD_, so they need more.
+_KEY_SIMILARITY = 0.6
+_VARIABLE_SIMILARITY = 0.8
+
 # A setting's name, its value as given, and how to name the place that gave it.
 _Given = tuple[str, object, str]
 
@@ -101,7 +105,7 @@ def _from_environment(environment: Mapping[str, str]) -> Iterator[_Given]:
             if value.strip():
                 yield _VARIABLES[variable], value, variable
         elif variable.startswith("RELAYD_") and not _NOT_SETTINGS.match(f"{variable}={value}"):
-            hint = _suggestion(variable, [*_VARIABLES, _CONFIG_VARIABLE], cutoff=0.8)
+            hint = _suggestion(variable, [*_VARIABLES, _CONFIG_VARIABLE], _VARIABLE_SIMILARITY)
             raise ValueError(f"unknown variable {variable!r}{hint}")
 
 
@@ -115,7 +119,7 @@ def _from_file(path: Path) -> Iterator[_Given]:
         if isinstance(value, dict):
             raise ValueError(f"{path}: unknown table {key!r}; every setting is a top-level key")
         if key not in _FIELDS:
-            hint = _suggestion(key.lower(), _FIELDS, cutoff=0.6)
+            hint = _suggestion(key.lower(), _FIELDS, _KEY_SIMILARITY)
             raise ValueError(f"{path}: unknown key {key!r}{hint}")
         if _UNDECODED.search(json.dumps(value, ensure_ascii=False, default=str)):
             raise ValueError(f"{path}: {key} is not Unicode; save the file as UTF-8")

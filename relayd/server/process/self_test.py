@@ -13,11 +13,13 @@ from relayd.server.rpc.service import BeamformingService, Solver
 from relayd.server.telemetry.counters import CounterPool
 from relayd.v1 import beamforming_pb2 as pb
 
-_ROWS, _TX_WATTS, _SINR = 2, 1000.0, 10.0
+_ROWS = 2
+_TX_WATTS = 1000.0
+_SINR = 10.0
 _NO_DEADLINE: Any = SimpleNamespace(time_remaining=lambda: math.inf)
 
 
-def prove(solver: Solver) -> None:
+def check_solver(solver: Solver) -> None:
     """Raise unless slots come back right. Their own service has no limits and no metrics."""
     service = BeamformingService(Settings(), CounterPool())
     service.solver = solver
@@ -30,7 +32,7 @@ def prove(solver: Solver) -> None:
             terminal.tx_power_watts.append(_TX_WATTS)
             terminal.noise_watts.append(1)
             terminal.sinr_target_db.append(10 * math.log10(_SINR))
-        call = Call(iter(()), _NO_DEADLINE, is_light=True)
+        call = Call(iter(()), _NO_DEADLINE, is_small=True)
         answer = service.answer_slot(request.SerializeToString(), call)
         matrices = np.frombuffer(pb.SolveSlotResponse.FromString(answer).matrices, complex)
         heard = np.einsum("tri,rij->trj", h, matrices.reshape(_ROWS, antennas, antennas))

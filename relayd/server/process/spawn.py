@@ -17,6 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 # A first start compiles the kernels, perhaps on a busy machine.
 _START_SECONDS = 280.0
 _STOP_SECONDS = 30.0
+_POLL_SECONDS = 0.02
 
 
 @dataclass
@@ -43,7 +44,7 @@ class SpawnedDaemon:
                 raise OSError(f"the daemon exited with status {status}: {self.log().strip()}")
             if time.monotonic() > deadline:
                 raise TimeoutError(f"the daemon did not log {text!r}: {self.log().strip()}")
-            time.sleep(0.02)
+            time.sleep(_POLL_SECONDS)
 
     def scrape(self) -> dict[str, float]:
         """Every sample, under a name such as `relayd_requests_total{code="OK",rpc="Solve"}`."""

@@ -15,7 +15,8 @@ STACK_BYTES = 8 * 2**20
 _STACK_BYTES_IN_USE = 256 * 2**10
 # glibc raises both thresholds after a large request, and then every thread's heap keeps tens of
 # megabytes for good. Fixed here, a carrier's buffers are reused and larger ones are returned.
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 _MALLOC_OPTIONS = {_M_MMAP_THRESHOLD: 2 * 2**20, _M_TRIM_THRESHOLD: 4 * 2**20}
 _LIBC = ctypes.CDLL(None)
 _IS_GLIBC = platform.libc_ver()[0] == "glibc"
@@ -39,7 +40,9 @@ def release_heap() -> None:
 
 def release_stack() -> None:
     """Give back the pages that the solver touched on this thread. Call it from a shallow frame."""
-    attributes, lowest, size = (ctypes.c_long * 16)(), ctypes.c_void_p(), ctypes.c_size_t()
+    attributes = (ctypes.c_long * 16)()
+    lowest = ctypes.c_void_p()
+    size = ctypes.c_size_t()
     if _LIBC.pthread_getattr_np(ctypes.c_ulong(threading.get_ident()), attributes) == 0:
         _LIBC.pthread_attr_getstack(attributes, ctypes.byref(lowest), ctypes.byref(size))
         _LIBC.pthread_attr_destroy(attributes)

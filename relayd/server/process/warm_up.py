@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 from importlib import import_module
+from subprocess import DEVNULL, PIPE
 
 from relayd.server.telemetry.logs import life_cycle, log
 
@@ -33,8 +34,9 @@ def _compiled_by_child(modules: list[str]) -> dict[str, bytes]:
     # -P keeps a `relayd` in the working directory from standing in for this one.
     command = [sys.executable, "-P", "-m", __name__, *modules]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    pipe, quiet = subprocess.PIPE, subprocess.DEVNULL
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=quiet, env=environment) as child:
+    with subprocess.Popen(
+        command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL, env=environment
+    ) as child:
         output = child.stdout.read() if child.stdout else b""
         if child.wait():
             raise OSError(f"it exited with status {child.returncode}")
@@ -49,7 +51,8 @@ def _exit_with_parent() -> None:
 def _compile_for_parent(modules: list[str]) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     # Numba prints when it is asked to debug.
-    parent, sys.stdout = sys.stdout.buffer, sys.stderr
+    parent = sys.stdout.buffer
+    sys.stdout = sys.stderr
     from relayd.jit.cache import store
 
     for name in modules:

@@ -15,10 +15,13 @@ import grpc
 from grpc import ServicerContext, StatusCode
 
 from relayd.server.rpc.calls import Call, RefusalError, Requests, Send, end_call
+from relayd.server.rpc.grpc_private import pass_send_function, run_in_pool
 from relayd.server.telemetry.counters import RequestCounter
 from relayd.server.telemetry.logs import log
 
+# Idle threads that a pool keeps, so that an ordinary call need not start one.
 _SPARE_THREADS = 8
+# A call that has had no request for this long may be cancelled to admit a new one.
 _STALLED_SECONDS = 1.0
 # gRPC uses a call's future only for `maximum_concurrent_rpcs`.
 _DONE: Future[Any] = Future()
@@ -35,16 +38,18 @@ class Pool(ThreadPoolExecutor):
     def __init__(self, kind: str, capacity: int) -> None:
         self.calls: set[Call] = set()
         # While the daemon is stopping or short of memory, this is the answer to every new call.
-        self.closed: RefusalError | None = None
-        self.short: RefusalError | None = None
-        self._kind, self._capacity = kind, capacity
+        self.shutdown_refusal: RefusalError | None = None
+        self.memory_refusal: RefusalError | None = None
+        self._kind = kind
+        self._capacity = capacity
         self._busy: set[SimpleQueue[Any]] = set()
         self._spare: list[SimpleQueue[Any]] = []
         self._this_thread = _ThisThread()
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         """Runs on gRPC's one polling thread, which an exception would end."""
-        refusal = self.closed or self.short or self._hand_over(partial(function, *args, **kwargs))
+        refusal = self.shutdown_refusal or self.memory_refusal
+        refusal = refusal or self._hand_over(partial(function, *args, **kwargs))
         if refusal:
             # A refusal never blocks, so it needs no thread of its own.
             self._this_thread.refusal = refusal
@@ -67,7 +72,7 @@ class Pool(ThreadPoolExecutor):
             response = end_call(context, refusal.code, refusal.details)
             return send[0](None) if send else response
         # A call holds memory until its client has read the response, which is after its handler.
-        call = Call(requests, context, is_light=counter is None)
+        call = Call(requests, context, is_small=counter is None)
         self.calls.add(call)
         if not context.add_callback(partial(self.calls.discard, call)):
             self.calls.discard(call)
@@ -76,8 +81,10 @@ class Pool(ThreadPoolExecutor):
     def _hand_over(self, work: Callable[[], None]) -> RefusalError | None:
         if len(self._busy) >= self._capacity:
             details = f"the limit of {self._capacity} {self._kind} is reached"
-            long_ago = perf_counter() - _STALLED_SECONDS
-            stalled = (c for c in self.calls.copy() if c.awaits_request and c.since < long_ago)
+            cutoff = perf_counter() - _STALLED_SECONDS
+            stalled = (
+                c for c in self.calls.copy() if c.awaits_request and c.last_progress < cutoff
+            )
             if not any(call.shed(f"{details}, and the request is overdue") for call in stalled):
                 return RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
         if self._spare:
@@ -132,11 +139,11 @@ class Router:
     ) -> None:
         """Unlike a generator, a handler that is given `Send` can be ended from another thread."""
         behavior: Any = partial(pool.run, handler, counter)
-        behavior.experimental_non_blocking = True
+        pass_send_function(behavior)
         self._add(method, pool, behavior, grpc.stream_stream_rpc_method_handler)
 
     def _add(self, method: str, pool: Pool, behavior: Any, kind: Callable[[Any], Any]) -> None:
         self.pools.add(pool)
-        behavior.experimental_thread_pool = pool
+        run_in_pool(behavior, pool)
         _, service, name = method.split("/")
         self._server.add_registered_method_handlers(service, {name: kind(behavior)})

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from google.protobuf.message import Message
 from grpc import ServicerContext, StatusCode
 
+from relayd.server.rpc.grpc_private import cancel_with_status
 from relayd.wire import reading
 
 # Handlers take and give bytes, so that they can refuse a message that does not decode.
@@ -19,15 +20,23 @@ _Message = TypeVar("_Message", bound=Message)
 class RefusalError(Exception):
     def __init__(self, code: StatusCode, details: str) -> None:
         super().__init__(details)
-        self.code, self.details = code, details
+        self.code = code
+        self.details = details
 
 
 class Call:
-    """`since` is when it last made progress. One that `is_light` is the last to be shed."""
+    """One RPC that has been admitted, and what the daemon needs to know to shed it under load."""
 
-    def __init__(self, requests: Requests, context: ServicerContext, is_light: bool) -> None:
-        self.requests, self.context, self.is_light = requests, context, is_light
-        self.since, self.awaits_request, self.shed_because = perf_counter(), False, ""
+    def __init__(self, requests: Requests, context: ServicerContext, is_small: bool) -> None:
+        self.requests = requests
+        self.context = context
+        # A call that is known to hold only small messages is the last to be shed.
+        self.is_small = is_small
+        # By `perf_counter`: when the call began, or its stream last had a request.
+        self.last_progress = perf_counter()
+        self.awaits_request = False
+        # Empty until the call is shed.
+        self.shed_reason = ""
 
     def only_request(self) -> bytes:
         """The request of a unary call."""
@@ -40,12 +49,11 @@ class Call:
 
     def shed(self, details: str) -> bool:
         """End the call from any thread, and free its buffers. False if that was done before."""
-        if self.shed_because:
+        if self.shed_reason:
             return False
-        self.since, self.shed_because = perf_counter(), details
-        # The public `cancel` takes no status, and a client does not try CANCELLED again.
-        context: Any = self.context
-        context._rpc_event.call.cancel(StatusCode.RESOURCE_EXHAUSTED.value[0], details)
+        self.last_progress = perf_counter()
+        self.shed_reason = details
+        cancel_with_status(self.context, StatusCode.RESOURCE_EXHAUSTED, details)
         return True
 
 

@@ -40,7 +40,8 @@ class HealthService:
 
     def shut_down(self) -> None:
         """Report NOT_SERVING, and end the watches, which would otherwise use up the grace."""
-        self.serving, self._stopping = False, True
+        self.serving = False
+        self._stopping = True
         self._wake_watchers()
 
     def _wake_watchers(self) -> None:
@@ -72,7 +73,8 @@ class HealthService:
         context.add_callback(self._wake_watchers)
         sent = None
         while context.is_active():
-            stopping, response = self._stopping, self._response(name)
+            stopping = self._stopping
+            response = self._response(name)
             if response != sent:
                 send(response.SerializeToString())
                 sent = response

@@ -22,6 +22,9 @@ from relayd.server.rpc.tls import ServerCertificate
 from relayd.server.telemetry.logs import log
 
 _SOCKET_MODE = 0o660
+# Another daemon holds a directory's lock only while it binds, so two seconds are ample.
+_LOCK_ATTEMPTS = 200
+_LOCK_RETRY_SECONDS = 0.01
 _NOT_ON_THIS_HOST = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 
 
@@ -60,7 +63,8 @@ def _free_hosts(address: TcpAddress) -> list[str]:
             ("", address.port), family=socket.AF_INET6, dualstack_ipv6=True
         ).close()
         return [address.host]
-    hosts, absent = [], OSError("the host has no address")
+    hosts = []
+    absent = OSError("the host has no address")
     for family, kind, _, _, place in dict.fromkeys(
         socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
     ):
@@ -107,9 +111,9 @@ def _locked(directory: Path) -> Iterator[None]:
         with suppress(OSError):
             descriptor = os.open(directory, os.O_RDONLY)
             stack.callback(os.close, descriptor)
-            for _ in range(200):
+            for _ in range(_LOCK_ATTEMPTS):
                 with suppress(BlockingIOError):
                     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
                     break
-                time.sleep(0.01)
+                time.sleep(_LOCK_RETRY_SECONDS)
         yield

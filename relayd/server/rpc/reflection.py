@@ -16,7 +16,8 @@ def add_reflection(router: Router) -> None:
     servicer = ReflectionServicer((SERVICE, HEALTH_SERVICE, SERVICE_NAME))
 
     def reflect(call: Call, send: Send) -> None:
-        requests, context = call.requests, call.context
+        requests = call.requests
+        context = call.context
         messages = (parse(ServerReflectionRequest, data, _MAX_REQUEST_BYTES) for data in requests)
         try:
             for response in servicer.ServerReflectionInfo(messages, context):

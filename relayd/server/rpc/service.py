@@ -13,11 +13,11 @@ from relayd import __version__
 from relayd.model.fields import REVISION
 from relayd.model.solver_counters import SolverCounters
 from relayd.server.config.settings import Settings
-from relayd.server.lanes import Lanes
+from relayd.server.lanes import LaneManager
 from relayd.server.process.tuning import release_stack
 from relayd.server.rpc.admission import Pool, Router
 from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse, within
-from relayd.server.rpc.memory import Memory
+from relayd.server.rpc.memory import MemoryGuard
 from relayd.server.rpc.streams import SHUTTING_DOWN, OpenStreams
 from relayd.server.telemetry.counters import CounterPool, RequestCounter
 from relayd.server.telemetry.logs import log
@@ -34,7 +34,8 @@ Handler = Callable[[bytes, Call], bytes]
 
 MAX_UNARY_CALLS = 1024
 # How many requests of calls, of streams, and large ones of either are worked on at once.
-_TURNS, _LARGE_TURNS = 32, 2
+_MAX_SOLVING = 32
+_MAX_SOLVING_LARGE = 2
 _LARGE_REQUEST_BYTES = 2**20
 # A response exists as bytes, in gRPC's buffers, and for a moment between the two.
 _RESPONSE_COPIES = 3
@@ -46,21 +47,23 @@ class BeamformingService:
     """Refuses every request until it is given its `solver`."""
 
     def __init__(self, settings: Settings, counter_pool: CounterPool) -> None:
-        self.lanes = Lanes(settings, counter_pool)
+        self.lanes = LaneManager(settings, counter_pool)
         self.solver: Solver | None = None
         self.streams = OpenStreams()
         self.counters = {
             rpc: RequestCounter(settings.slot_deadline_seconds)
             for rpc in ("Solve", "SolveSlot", "StreamSlots", "OpenLane")
         }
-        self._policy, self._counter_pool = settings.policy.packed(), counter_pool
-        self.memory = Memory()
+        self._policy = settings.policy.packed()
+        self._counter_pool = counter_pool
+        self.memory = MemoryGuard()
         self.pools = (
             Pool("calls in progress", MAX_UNARY_CALLS),
             Pool("open streams (max_streams)", settings.max_streams),
         )
-        self._call_turns, self._stream_turns = _turns(_TURNS), _turns(_TURNS)
-        self._large_turns = _turns(_LARGE_TURNS)
+        self._call_permits = _semaphore(_MAX_SOLVING)
+        self._stream_permits = _semaphore(_MAX_SOLVING)
+        self._large_permits = _semaphore(_MAX_SOLVING_LARGE)
 
     def add_to(self, router: Router) -> None:
         calls, streams = self.pools
@@ -83,7 +86,7 @@ class BeamformingService:
             self._counter_pool.give_back(solver_counters)
 
     def _reserve(self, response_bytes: int) -> AbstractContextManager[None]:
-        return self.memory.promise(_RESPONSE_COPIES * response_bytes)
+        return self.memory.reserve(_RESPONSE_COPIES * response_bytes)
 
     def _pair(self, data: bytes, call: Call) -> bytes:
         return self.answer_slot(within(MAX_PAIR_REQUEST_BYTES, pb.SolveRequest, data), call, PAIR)
@@ -97,7 +100,7 @@ class BeamformingService:
         try:
             data = call.only_request()
             start = perf_counter()
-            response = self._in_turn(self._call_turns, answer, data, call)
+            response = self._with_permit(self._call_permits, answer, data, call)
         except Exception as error:
             return end_call(call.context, *self._refuse(rpc, error, call))
         self.counters[rpc].answered(perf_counter() - start)
@@ -116,7 +119,7 @@ class BeamformingService:
                 with stream.lock:
                     if stream.ended or self.streams.closing:
                         return stream.end(StatusCode.UNAVAILABLE, SHUTTING_DOWN)
-                    if call.shed_because:
+                    if call.shed_reason:
                         break
                     stream.requests += 1
                     response = self._stream_message(data, call)
@@ -126,17 +129,17 @@ class BeamformingService:
                     del response
             with stream.lock:
                 stream.end(StatusCode.OK)
-        if call.shed_because:
+        if call.shed_reason:
             self._refuse("StreamSlots", grpc.RpcError(), call)
         return None
 
     def _stream_message(self, data: bytes, call: Call) -> bytes:
-        call.since = start = perf_counter()
-        call.is_light = len(data) <= _LARGE_REQUEST_BYTES
+        call.last_progress = start = perf_counter()
+        call.is_small = len(data) <= _LARGE_REQUEST_BYTES
         try:
-            response = self._in_turn(self._stream_turns, self.answer_slot, data, call)
+            response = self._with_permit(self._stream_permits, self.answer_slot, data, call)
         except Exception as error:
-            if call.shed_because:
+            if call.shed_reason:
                 return b""
             code, details = self._refuse("StreamSlots", error, call)
             text = details if code is StatusCode.INVALID_ARGUMENT else f"{code.name}: {details}"
@@ -144,52 +147,58 @@ class BeamformingService:
             return refusal.SerializeToString()
         self.counters["StreamSlots"].answered(perf_counter() - start)
         if len(response) > LARGE_RESPONSE_BYTES:
-            call.is_light = False
+            call.is_small = False
         return response
 
-    def _in_turn(self, turns: SimpleQueue[None], answer: Handler, data: bytes, call: Call) -> bytes:
-        """Bound the memory of work in progress. Only a request that has arrived takes a turn."""
+    def _with_permit(
+        self, permits: SimpleQueue[None], answer: Handler, data: bytes, call: Call
+    ) -> bytes:
+        """Bound the memory of work in progress. Only a request that has arrived takes a permit."""
         if len(data) > _LARGE_REQUEST_BYTES:
             # It needs room to be decoded, and must leave room for those ahead of it to finish.
             self.memory.check(_QUEUED_COPIES * len(data))
-            turns = self._large_turns
-        turns.get()
+            permits = self._large_permits
+        permits.get()
         try:
-            if call.shed_because:
+            if call.shed_reason:
                 raise grpc.RpcError
             return answer(data, call)
         finally:
             if self.memory.is_tight:
                 release_stack()
-            turns.put(None)
+            permits.put(None)
 
     def _refuse(self, rpc: str, error: Exception, call: Call) -> tuple[StatusCode, str]:
         """Count and log a failed request. No exception may reach gRPC, which would say UNKNOWN."""
-        if call.shed_because or isinstance(error, MemoryError):
-            code, details = StatusCode.RESOURCE_EXHAUSTED, call.shed_because or "out of memory"
+        if call.shed_reason or isinstance(error, MemoryError):
+            code = StatusCode.RESOURCE_EXHAUSTED
+            details = call.shed_reason or "out of memory"
         elif isinstance(error, RefusalError):
-            code, details = error.code, error.details
+            code = error.code
+            details = error.details
         elif isinstance(error, ValueError):
-            code, details = StatusCode.INVALID_ARGUMENT, str(error)
+            code = StatusCode.INVALID_ARGUMENT
+            details = str(error)
         elif isinstance(error, grpc.RpcError):
             late = call.context.time_remaining() <= 0
             code = StatusCode.DEADLINE_EXCEEDED if late else StatusCode.CANCELLED
             details = "the call ended before its request was read"
         else:
             log.error("%s failed", rpc, exc_info=error)
-            code, details = StatusCode.INTERNAL, "the daemon failed; its log has the cause"
+            code = StatusCode.INTERNAL
+            details = "the daemon failed; its log has the cause"
         self.counters[rpc].refused(code)
         peer = call.context.peer() or "a client"
         log.warning("refused %s from %s: %s: %s", rpc, peer, code.name, details)
         return code, details
 
 
-def _turns(count: int) -> SimpleQueue[None]:
+def _semaphore(count: int) -> SimpleQueue[None]:
     """A semaphore that costs a tenth of `threading`'s."""
-    turns: SimpleQueue[None] = SimpleQueue()
+    permits: SimpleQueue[None] = SimpleQueue()
     for _ in range(count):
-        turns.put(None)
-    return turns
+        permits.put(None)
+    return permits
 
 
 def _sequence(data: bytes) -> int:

@@ -10,6 +10,7 @@ import grpc
 from relayd.server.rpc.calls import Send, end_call
 
 SHUTTING_DOWN = "the daemon is shutting down"
+# A stream with no request for this long has none on its way.
 _QUIET_SECONDS = 0.1
 
 
@@ -20,7 +21,8 @@ class OpenStream:
         self.lock = threading.Lock()
         self.requests = 0
         self.ended = False
-        self._context, self._send = context, send
+        self._context = context
+        self._send = send
 
     def end(self, code: grpc.StatusCode, details: str = "") -> None:
         """Send the status, once. The caller holds `lock`."""

@@ -14,8 +14,12 @@ from relayd.server.telemetry.logs import log
 from relayd.wire.certificates import Pem, TlsFiles
 
 _FIRST_CERTIFICATE = re.compile(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", re.DOTALL)
-_DER_VERSION, _DER_UTC_TIME = 0xA0, 0x17
-_RETRY_SECONDS = _HANDSHAKE_SECONDS = 5.0
+_DER_VERSION = 0xA0
+_DER_UTC_TIME = 0x17
+# From this value on, a length byte counts the bytes that hold the length.
+_DER_LONG_FORM = 0x80
+_RETRY_SECONDS = 5.0
+_HANDSHAKE_SECONDS = 5.0
 # The trial asks for no real name. gRPC compares names only once the handshake has succeeded.
 _ONLY_THE_NAME_IS_WRONG = re.compile("hostname verification|peer name", re.IGNORECASE)
 
@@ -27,10 +31,12 @@ class ServerCertificate:
     """
 
     def __init__(self, files: TlsFiles) -> None:
-        self._files, self._stamp = files, files.stamp()
+        self._files = files
+        self._stamp = files.stamp()
         self._pem = files.load()
-        self.expiry = self._prove(self._pem)
-        self._fault, self._tried = "", 0.0
+        self.expiry = self._validate(self._pem)
+        self._last_error = ""
+        self._last_attempt = 0.0
 
     def credentials(self) -> grpc.ServerCredentials:
         """Credentials for one port. Each port must be told of a renewal separately."""
@@ -51,24 +57,27 @@ class ServerCertificate:
 
     def refresh(self) -> None:
         """Never call this on a thread of gRPC's, which the trial handshake may need."""
-        stamp, now = self._files.stamp(), time.monotonic()
+        stamp = self._files.stamp()
+        now = time.monotonic()
         if stamp != self._stamp:
-            self._stamp, self._fault = stamp, ""
-        elif not self._fault or now < self._tried + _RETRY_SECONDS:
+            self._stamp = stamp
+            self._last_error = ""
+        elif not self._last_error or now < self._last_attempt + _RETRY_SECONDS:
             return
-        self._tried = now
+        self._last_attempt = now
         try:
             pem = self._files.load()
             if pem != self._pem:
-                self._pem, self.expiry = pem, self._prove(pem)
+                self.expiry = self._validate(pem)
+                self._pem = pem
                 log.info("renewed the TLS files; the certificate expires %s", _date(self.expiry))
-            self._fault = ""
+            self._last_error = ""
         except (ValueError, OSError, RuntimeError) as error:
-            if not self._fault:
+            if not self._last_error:
                 log.warning("keeping the old TLS files: %s", error)
-            self._fault = str(error)
+            self._last_error = str(error)
 
-    def _prove(self, pem: Pem) -> float:
+    def _validate(self, pem: Pem) -> float:
         """Return the certificate's expiry."""
         path = self._files.cert
         match = _FIRST_CERTIFICATE.search((pem.cert or b"").decode("latin-1"))
@@ -132,6 +141,7 @@ def _validity(der: bytes) -> list[float]:
 def _seconds(tag: int, digits: bytes) -> float:
     text = digits.decode("ascii")
     if tag == _DER_UTC_TIME:
+        # RFC 5280, 4.1.2.5.1: two-digit years run from 1950 to 2049.
         text = ("19" if text >= "50" else "20") + text
     return datetime.strptime(text, "%Y%m%d%H%M%S%z").timestamp()
 
@@ -140,9 +150,11 @@ def _elements(der: bytes) -> list[tuple[int, bytes]]:
     """The tag and the body of each element in a run of DER."""
     elements = []
     while der:
-        tag, size, start = der[0], der[1], 2
-        if size >= 0x80:
-            start += size - 0x80
+        tag = der[0]
+        size = der[1]
+        start = 2
+        if size >= _DER_LONG_FORM:
+            start += size - _DER_LONG_FORM
             size = int.from_bytes(der[2:start])
         elements.append((tag, der[start : start + size]))
         der = der[start + size :]

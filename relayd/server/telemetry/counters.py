@@ -59,7 +59,12 @@ class RequestCounter:
         with self._lock:
             codes = self._refusals | {"OK": sum(self._durations)}
             misses = self._late + codes["DEADLINE_EXCEEDED"]
-            return RequestCounts(codes, self._durations.copy(), self._seconds, misses)
+            return RequestCounts(
+                codes=codes,
+                durations=self._durations.copy(),
+                seconds=self._seconds,
+                deadline_misses=misses,
+            )
 
 
 class CounterPool:

@@ -44,7 +44,8 @@ class RateLimit(logging.Filter):
             window = self._windows.setdefault((record.pathname, record.lineno), _Window(now))
             if now - window.start >= WINDOW_SECONDS:
                 record.suppressed = max(window.count - BURST, 0)
-                window.start, window.count = now, 0
+                window.start = now
+                window.count = 0
             window.count += 1
             return window.count <= BURST
 
@@ -58,7 +59,8 @@ class LineFormatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        level, message = record.levelname.lower(), record.getMessage()[:_MAX_MESSAGE_CHARACTERS]
+        level = record.levelname.lower()
+        message = record.getMessage()[:_MAX_MESSAGE_CHARACTERS]
         extra: dict[str, object] = {}
         if suppressed := getattr(record, "suppressed", 0):
             extra["suppressed"] = suppressed

@@ -28,7 +28,7 @@ from relayd.server.telemetry.counters import CODES, CounterPool, RequestCounts
 Labels = dict[str, str]
 
 # For each histogram of the solver's counters: the metric, its bounds and its help.
-_TALLIED = {
+_SOLVER_HISTOGRAMS = {
     "solve_seconds": (
         "relayd_solve_duration_seconds",
         DURATION_BOUNDS_SECONDS,
@@ -77,9 +77,16 @@ class MetricsPage:
         counter_pool: CounterPool,
         gauges: Sequence[Gauge],
     ) -> None:
-        self._requests, self._counter_pool, self._gauges = dict(requests), counter_pool, gauges
+        self._requests = dict(requests)
+        self._counter_pool = counter_pool
+        self._gauges = gauges
         self._process = ProcessCollector(registry=None)
-        lines = generate_latest(_Fixed(self._families())).decode().replace("%", "%%").splitlines()
+        lines = (
+            generate_latest(_FixedCollector(self._families()))
+            .decode()
+            .replace("%", "%%")
+            .splitlines()
+        )
         self._template = "".join(
             f"{line}\n" if line.startswith("#") else f"{line.rpartition(' ')[0]} %s\n"
             for line in lines
@@ -121,7 +128,7 @@ class MetricsPage:
             "Reported latencies that were longer than the slot deadline.",
             [("_total", {})],
         )
-        for name, bounds, text in _TALLIED.values():
+        for name, bounds, text in _SOLVER_HISTOGRAMS.values():
             yield _family(name, "histogram", text, _histogram_series(bounds, {}))
         for gauge in self._gauges:
             yield _family(gauge.name, "gauge", gauge.help, [("", {})])
@@ -129,23 +136,22 @@ class MetricsPage:
         yield _family("relayd_build_info", "gauge", "Always 1.", [("", versions)])
 
     def _values(self) -> list[float]:
-        requests, counter_pool = (
-            [read() for read in self._requests.values()],
-            self._counter_pool.read(),
-        )
+        requests = [read() for read in self._requests.values()]
+        counter_pool = self._counter_pool.read()
         values: list[float] = [counts.codes.get(code, 0) for counts in requests for code in CODES]
         values += [counts.deadline_misses for counts in requests]
         for counts in requests:
             values += _histogram_values(counts.durations, counts.seconds)
         values += counter_pool["rows"].sum(axis=0).tolist()[Status.OK :]
         values.append(sum(counter_pool["controller_late"].tolist()))
-        for field in _TALLIED:
-            buckets, sums = counter_pool[field]["counts"], counter_pool[field]["sum"]
+        for field in _SOLVER_HISTOGRAMS:
+            buckets = counter_pool[field]["counts"]
+            sums = counter_pool[field]["sum"]
             values += _histogram_values(buckets.sum(axis=0).tolist(), sum(sums.tolist()))
         return [*values, *(gauge.read() for gauge in self._gauges), 1]
 
 
-class _Fixed(Collector):
+class _FixedCollector(Collector):
     def __init__(self, families: Iterable[Metric]) -> None:
         self._families = families
 

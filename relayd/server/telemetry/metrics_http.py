@@ -15,6 +15,8 @@ from relayd.server.telemetry.logs import log
 
 MAX_CONNECTIONS = 64
 _BACK_OFF_SECONDS = 0.5
+# The loop wakes this often only to see whether it was shut down, which it never is.
+_POLL_SECONDS = 3600
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
@@ -37,7 +39,7 @@ class MetricsServer(socketserver.ThreadingTCPServer):
         self._connections: dict[socket.socket, None] = {}
 
     def start(self) -> None:
-        threading.Thread(target=self.serve_forever, args=(3600,), daemon=True).start()
+        threading.Thread(target=self.serve_forever, args=(_POLL_SECONDS,), daemon=True).start()
 
     def server_bind(self) -> None:
         if self._is_dual_stack:
@@ -53,7 +55,7 @@ class MetricsServer(socketserver.ThreadingTCPServer):
             raise
 
     def process_request(self, request: Any, client_address: Any) -> None:
-        # The oldest connection makes way, so that idle ones cannot keep a scraper out.
+        # The oldest connection is closed, so that idle ones cannot keep a scraper out.
         for oldest in list(self._connections)[: 1 - MAX_CONNECTIONS]:
             self._connections.pop(oldest, None)
             try:
@@ -75,6 +77,7 @@ class MetricsServer(socketserver.ThreadingTCPServer):
 class _Handler(BaseHTTPRequestHandler):
     server: MetricsServer
     protocol_version = "HTTP/1.1"
+    # Longer than Prometheus's default interval of a minute, so that a scraper keeps its connection.
     timeout = 120
     disable_nagle_algorithm = True
 

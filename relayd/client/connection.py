@@ -31,7 +31,7 @@ _OPTIONS = (
 )
 
 
-class Link:
+class Connection:
     """One channel. It closes when the last call that uses it lets go of it."""
 
     def __init__(self, channel: grpc.Channel) -> None:
@@ -53,25 +53,27 @@ class Connector:
         self._stamp = tls.stamp() if tls else None
         self._pem = tls.load() if tls else None
         self._closed = False
-        self._start_afresh()
+        self._reset()
 
-    def _start_afresh(self) -> None:
+    def _reset(self) -> None:
         """Also after a fork: a child must neither use nor close its parent's connections."""
         self._lock = threading.Lock()
-        self._link: Link | None = None
-        self._links: weakref.WeakSet[Link] = weakref.WeakSet()
+        self._connection: Connection | None = None
+        self._connections: weakref.WeakSet[Connection] = weakref.WeakSet()
         self._owner = os.getpid()
 
-    def call(self, action: Callable[[Link, float], _Result], timeout_seconds: float) -> _Result:
-        """Run `action(link, seconds left)`.
+    def call(
+        self, action: Callable[[Connection, float], _Result], timeout_seconds: float
+    ) -> _Result:
+        """Run `action(connection, seconds_left)`.
 
         A connection that has been in use may have died unnoticed, as when the daemon restarts.
         Calls change nothing in the daemon, so one that fails that way is tried again on a new one.
         """
         deadline = time.monotonic() + timeout_seconds
-        link, is_new = self._current()
+        connection, is_new = self._current()
         try:
-            return self._attempt(action, link, timeout_seconds)
+            return self._attempt(action, connection, timeout_seconds)
         except DaemonError as error:
             if is_new or error.code is not grpc.StatusCode.UNAVAILABLE:
                 raise
@@ -79,43 +81,44 @@ class Connector:
 
     def close(self) -> None:
         if os.getpid() != self._owner:
-            self._start_afresh()
+            self._reset()
         with self._lock:
-            self._closed, self._link = True, None
-            links = list(self._links)
-        for link in links:
-            link.channel.close()
+            self._closed = True
+            self._connection = None
+            connections = list(self._connections)
+        for connection in connections:
+            connection.channel.close()
 
     def _attempt(
-        self, action: Callable[[Link, float], _Result], link: Link, seconds: float
+        self, action: Callable[[Connection, float], _Result], connection: Connection, seconds: float
     ) -> _Result:
         try:
             try:
-                return action(link, seconds)
+                return action(connection, seconds)
             except grpc.RpcError as error:
                 raise failure(self.address, error.code(), error.details()) from None
         except DaemonError as error:
             if error.code is grpc.StatusCode.UNAVAILABLE:
                 with self._lock:
-                    if self._link is link:
-                        self._link = None
+                    if self._connection is connection:
+                        self._connection = None
             raise
 
-    def _current(self) -> tuple[Link, bool]:
+    def _current(self) -> tuple[Connection, bool]:
         if os.getpid() != self._owner:
-            self._start_afresh()
+            self._reset()
         with self._lock:
             if self._closed:
                 raise ValueError("the client is closed")
             if self._tls:
-                self._renew(self._tls)
-            if self._link:
-                return self._link, False
-            self._link = Link(self._open_channel())
-            self._links.add(self._link)
-            return self._link, True
+                self._reload_tls(self._tls)
+            if self._connection:
+                return self._connection, False
+            self._connection = Connection(self._open_channel())
+            self._connections.add(self._connection)
+            return self._connection, True
 
-    def _renew(self, tls: TlsFiles) -> None:
+    def _reload_tls(self, tls: TlsFiles) -> None:
         stamp = tls.stamp()
         if stamp == self._stamp:
             return
@@ -126,7 +129,8 @@ class Connector:
             # A renewal is half done. The old files serve until the next change completes it.
             return
         if pem != self._pem:
-            self._pem, self._link = pem, None
+            self._pem = pem
+            self._connection = None
 
     def _open_channel(self) -> grpc.Channel:
         if self._pem is None:
