@@ -22,7 +22,12 @@ from tests.support.commands import run_relayd
 from tests.support.needs import ROOT, missing, need_tool
 from tests.support.scenarios import paper_scenario
 
-RELEASES = {"1.0.0": "a365c92"}
+RELEASES = {"1.0.0": "a365c92", "1.1.0": "3f951ef"}
+FIRST = "1.0.0"
+LATER_FIELDS = (
+    *("downlink", "relay_noise_covariance", "max_antenna_power_watts"),
+    *("slot_policy", "robust_method"),
+)
 VALUES = ["--tx-power-watts=10", "--noise-watts=1", "--relay-noise-watts=1", "--sinr-target-db=10"]
 # The working directory comes first in a child's path, unless this is set.
 ISOLATED = {"PYTHONSAFEPATH": "1"}
@@ -30,7 +35,9 @@ ISOLATED = {"PYTHONSAFEPATH": "1"}
 
 @pytest.fixture(scope="module", params=RELEASES)
 def release(request, tmp_path_factory):
-    folder, commit = tmp_path_factory.mktemp("release"), RELEASES[request.param]
+    folder = tmp_path_factory.mktemp("release") / request.param
+    folder.mkdir()
+    commit = RELEASES[request.param]
     archive = subprocess.run([need_tool("git"), "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
         missing(f"git history does not hold the release {commit}")
@@ -40,7 +47,8 @@ def release(request, tmp_path_factory):
 
 
 def environment(release):
-    cache = {} if release == ROOT else {"RELAYD_CACHE_DIR": str(release / "cache")}
+    # Later releases share the user's cache, where each has a directory, and so compile only once.
+    cache = {"RELAYD_CACHE_DIR": str(release / "cache")} if release.name == FIRST else {}
     return ISOLATED | cache | {"PYTHONPATH": str(release)}
 
 
@@ -109,37 +117,52 @@ def test_clients_and_daemons_of_either_age(release, today, released):
     python(release, release / "examples" / "python" / "controller.py", today.address)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "downlink",
-        "relay_noise_covariance",
-        "max_antenna_power_watts",
-        "slot_policy",
-        "robust_method",
-    ],
-)
-def test_a_released_daemon_never_answers_another_problem(released, name):
+def solve_with(caller, name):
+    """A slot that uses one of the fields that came after the first release."""
     first, second, _ = paper_scenario(3)
-    values = {"relay_noise_covariance": np.eye(4), "max_antenna_power_watts": 1.0}
-    values |= {"slot_policy": "share", "robust_method": "free_sign"}
-    options = {} if name == "relay_noise_covariance" else {"relay_noise_watts": 1}
+    options = {
+        "downlink": {},
+        "relay_noise_covariance": {"relay_noise_watts": None, name: np.diag([1, 2, 1, 0.5])},
+        "max_antenna_power_watts": {name: 1e4},
+        "slot_policy": {name: "share", "max_slot_power_watts": 1e4},
+        "robust_method": {name: "free_sign"},
+    }[name]
     if name == "downlink":
-        first.downlink = second.channel
-    else:
-        options[name] = values[name]
+        first.downlink = first.channel * [1, 1j, 0.8, -1.1]
+    return caller.solve(first, second, **{"relay_noise_watts": 1} | options)
+
+
+@pytest.mark.parametrize("name", LATER_FIELDS)
+def test_a_released_daemon_answers_todays_client_rightly_or_not_at_all(release, released, name):
+    expected = solve_with(relayd, name)
+    assert (expected.status == relayd.Status.OK).all()
     with (
         relayd.Client(released.address, timeout_seconds=60) as client,
         client.stream() as stream,
         client.lane(max_rows=3, max_antennas=4) as lane,
     ):
         for caller in (client, stream, lane):
-            with pytest.raises(relayd.DaemonError, match=name):
-                caller.solve(first, second, **options)
+            if release.name == FIRST:
+                with pytest.raises(relayd.DaemonError, match=name):
+                    solve_with(caller, name)
+            else:
+                solution = solve_with(caller, name)
+                np.testing.assert_array_equal(solution.status, expected.status)
+                np.testing.assert_allclose(solution.power_watts, expected.power_watts, 1e-5)
 
 
-def test_nor_from_the_c_header(released, tmp_path):
-    assert "the daemon is too old" in output(build(tmp_path, REAL_RADIO), offer(released))
+def test_and_so_for_todays_c_header(release, released, today, tmp_path):
+    program = build(tmp_path, REAL_RADIO)
+    printed = output(program, offer(released))
+    if release.name == FIRST:
+        assert "the daemon is too old" in printed
+    else:
+        # The last slot has no antenna limit, under which releases may allocate differently.
+        old, new = (
+            np.loadtxt(text.splitlines()) for text in (printed, output(program, offer(today)))
+        )
+        np.testing.assert_allclose(old[-1], new[-1], 1e-5)
+        assert old[0, 1] <= 0.5
 
 
 def test_the_metric_names(today, released):
