@@ -1,6 +1,7 @@
 """From α to the M×M matrix as it is delivered: its rounded entries, and what they really do.
 
-With p and q the conjugates of a plane's two unit beams, φ the uplinks' phase and ψ the downlinks':
+With p and q the conjugates of a subspace's two unit beams, φ the uplinks' phase and ψ the
+downlinks':
 
     A = (p', e^(jψ)·q')·α·(e^(−jφ)·p, q)ᵀ
 
@@ -9,9 +10,10 @@ explicit multiply-adds, so that they have the same bits whether or not they are 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
+from relayd.jit.pointers import Pointer
 from relayd.jit.vectors import (
     Floats,
     Mask,
@@ -23,11 +25,13 @@ from relayd.jit.vectors import (
     where,
 )
 from relayd.model import Q15_ONE
+from relayd.model.fields import CF32, Q15
 from relayd.model.slot import sample_bytes
-from relayd.solver.antennas.reduction import Basis, energy_of
-from relayd.solver.antennas.scratch import Antennas, Scratch, store_samples
-from relayd.solver.antennas.whitening import noise_through
-from relayd.solver.inputs import CF32, Q15, Block
+from relayd.solver.antennas.reduction import Basis
+from relayd.solver.antennas.scratch import Antennas, Rows, Scratch, store_samples
+from relayd.solver.antennas.subspace import energy_of
+from relayd.solver.antennas.whitening import CHOLESKY_ERROR, Cholesky, noise_through
+from relayd.solver.inputs import Block
 from relayd.solver.reduced.algebra import (
     Complex,
     Matrix,
@@ -47,49 +51,69 @@ from relayd.solver.reduced.problem import Geometry, metric
 
 # Makes the largest component 32767, with room for the scale's own rounding to float32.
 _Q15_HEADROOM = Q15_ONE / (Q15_ONE - 1)
-# Bounds what factorising R loses of xᴴRx, as a share of |x|² times R's trace.
-FACTORISING = 5e-16
+# Over this share of the scale, 32767.25 steps, a component is near to rounding out of range.
+_Q15_LARGEST = 1.0 - 0.75 / Q15_ONE
 
 
 class MatrixOutput(NamedTuple):
-    """Where, and in what format, a block's matrices take shape."""
+    """Where, and in what format, a block's matrices are built."""
 
     scratch: Scratch
-    matrix_format: int
-    matrices: int  # the slot's
+    matrix_format: int  # CF32, CF64 or Q15
+    matrices: int  # the address of the slot's first matrix
     block: Block
-    coloured: bool
-    cholesky: Antennas
-    trace: Floats
-    loads: Any  # each antenna's power, in the reduced problem's units
+    coloured: bool  # the request gives a covariance
+    cholesky: Cholesky  # its factor L
+    trace: Floats  # ‖L‖²_F
+    loads: Pointer[Floats]  # each antenna's power, in the reduced problem's units
 
 
 class Gains(NamedTuple):
     """v_iᵀα·u_k, with its phase."""
 
-    echo1: Complex
-    link1: Complex
+    echo1: Complex  # from terminal 1 back to itself
+    link1: Complex  # from terminal 2 to terminal 1
     link2: Complex
     echo2: Complex
 
 
 class Measurement(NamedTuple):
+    """What a rounded matrix does, in the reduced problem's units."""
+
     response1: Response
     response2: Response
     power: Floats
     gains: Gains
-    q15_scale: Floats
+    q15_scale: Floats  # the entry of A that 32768 stands for
+
+
+class _Signals(NamedTuple):
+    """The vectors that decide terminal i's SINR, as the scratch holds them."""
+
+    heard: Antennas  # Aᵀg_i
+    sent: Antennas  # A·h_k
+    echoed: Antennas  # A·h_i
+
+
+class _Units(NamedTuple):
+    """What turns the lengths of those vectors into the fields of a `Response`."""
+
+    heard: Floats
+    sent: Floats
+    returned: Floats
+    noise: Floats
 
 
 @inlined
-def _factorise(scratch: Scratch, basis: Basis, alpha: Matrix) -> None:
+def _mix_receive_beams(scratch: Scratch, basis: Basis, alpha: Matrix) -> None:
+    """Fill `scratch.along` and `scratch.across`."""
     up, down = basis.up, basis.down
-    per_top, per_bottom = basis.unit * down.inverse1, basis.unit * down.inverse_rest
+    per_top = basis.unit * down.inverse1
+    per_bottom = basis.unit * down.inverse_rest
+    both_phases = product(down.phase, conjugate(up.phase))
     pp = stretch(alpha.top.x * per_top * up.inverse1, conjugate(up.phase))
     pq = alpha.top.y * per_top * up.inverse_rest
-    qp = stretch(
-        alpha.bottom.x * per_bottom * up.inverse1, product(down.phase, conjugate(up.phase))
-    )
+    qp = stretch(alpha.bottom.x * per_bottom * up.inverse1, both_phases)
     qq = stretch(alpha.bottom.y * per_bottom * up.inverse_rest, down.phase)
     for j in range(scratch.antennas):
         p, q = conjugate(scratch.receive1[j]), conjugate(scratch.receive2[j])
@@ -105,9 +129,10 @@ def _entry(scratch: Scratch, i: int, j: int) -> Complex:
 
 @inlined
 def _store_row(output: MatrixOutput, i: int) -> None:
-    n, (start, size) = output.scratch.antennas, output.block
+    n = output.scratch.antennas
     row_bytes = n * sample_bytes(output.matrix_format)
-    rows = (output.matrices + (start * n + i) * row_bytes, n * row_bytes, size)
+    address = output.matrices + (output.block.start * n + i) * row_bytes
+    rows = Rows(address, n * row_bytes, output.block.size)
     store_samples(output.matrix_format, rows, n, output.scratch.row)
 
 
@@ -115,7 +140,7 @@ def _store_row(output: MatrixOutput, i: int) -> None:
 def write_matrices(output: MatrixOutput, basis: Basis, alpha: Matrix, served: Mask) -> None:
     """In floating point. Rows that are not served get zeros, whatever they hold."""
     scratch = output.scratch
-    _factorise(scratch, basis, alpha)
+    _mix_receive_beams(scratch, basis, alpha)
     for i in range(scratch.antennas):
         for j in range(scratch.antennas):
             scratch.row[j] = where(served, _entry(scratch, i, j), complex_zero())
@@ -131,7 +156,7 @@ def _q15_scale(scratch: Scratch) -> Floats:
             peak = maximum(peak, maximum(abs(entry.re), abs(entry.im)))
     scale = nearest_float32(peak * _Q15_HEADROOM)
     # A scale too small for float32 has lost digits, and would let the integers overflow.
-    return where(scale * (1.0 - 0.75 / Q15_ONE) < peak, math.nan, scale)
+    return where(scale * _Q15_LARGEST < peak, math.nan, scale)
 
 
 @inlined
@@ -144,42 +169,72 @@ def _rounded(entry: Complex, matrix_format: int, per_step: Floats) -> Complex:
 
 
 @inlined
-def _total(left: Antennas, right: Antennas, n: int, factor: Floats) -> Complex:
+def _gain(heard: Antennas, channel: Antennas, n: int, factor: Floats) -> Complex:
     total = complex_zero()
     for j in range(n):
-        total = add_product(total, left[j], right[j])
+        total = add_product(total, heard[j], channel[j])
     return stretch(factor, total)
 
 
 @inlined
-def _noise(output: MatrixOutput, weights: Antennas, energy: Floats) -> Floats:
-    """The relay's noise through `weights`, whose squared length is `energy`."""
+def _noise(output: MatrixOutput, beam: Antennas, energy: Floats) -> Floats:
+    """The relay's noise through `beam`, whose squared length is `energy`."""
     if not output.coloured:
         return energy
-    through = noise_through(output.cholesky, output.scratch.antennas, weights)
-    return through + FACTORISING * output.trace * energy
+    through = noise_through(output.cholesky, output.scratch.antennas, beam)
+    return through + CHOLESKY_ERROR * output.trace * energy
 
 
 @inlined
 def _response(
     output: MatrixOutput,
-    vectors: tuple[Antennas, Antennas, Antennas],
-    factors: tuple[Floats, Floats, Floats, Floats],
+    signals: _Signals,
+    units: _Units,
     gain: Complex,
     uncertain: bool,
     reciprocal: Floats,
 ) -> Response:
-    """From Aᵀg_i, A·h_k and A·h_i, and what makes them `heard`, `sent`, `returned` and `noise`."""
-    (heard, sent, echoed), n, zero = vectors, output.scratch.antennas, full(0.0)
-    energy = energy_of(heard, n)
-    size, noise = sqrt(squared(gain)), sqrt(_noise(output, heard, energy)) * factors[3]
+    n = output.scratch.antennas
+    zero = full(0.0)
+    energy = energy_of(signals.heard, n)
+    magnitude = sqrt(squared(gain))
+    noise = sqrt(_noise(output, signals.heard, energy)) * units.noise
     if not uncertain:
-        return Response(size, zero, zero, noise, zero)
+        return Response(gain=magnitude, sent=zero, heard=zero, noise=noise, returned=zero)
     returned = zero
     for j in range(n):
-        returned = add_squared(returned, add_stretched(echoed[j], reciprocal, heard[j]))
-    lengths = sqrt(energy_of(sent, n)) * factors[1], sqrt(energy) * factors[0]
-    return Response(size, lengths[0], lengths[1], noise, sqrt(returned) * factors[2])
+        entry = add_stretched(signals.echoed[j], reciprocal, signals.heard[j])
+        returned = add_squared(returned, entry)
+    return Response(
+        gain=magnitude,
+        sent=sqrt(energy_of(signals.sent, n)) * units.sent,
+        heard=sqrt(energy) * units.heard,
+        noise=noise,
+        returned=sqrt(returned) * units.returned,
+    )
+
+
+@inlined
+def _apply_row(
+    output: MatrixOutput, basis: Basis, geometry: Geometry, i: int, step: Floats
+) -> Floats:
+    """Add row i of the rounded matrix to Aᵀg and A·h, and return antenna i's power."""
+    scratch = output.scratch
+    sent1, sent2 = complex_zero(), complex_zero()
+    energy = full(0.0)
+    for j in range(scratch.antennas):
+        entry = stretch(step, scratch.row[j])
+        scratch.row[j] = entry
+        energy = add_squared(energy, entry)
+        sent1 = add_product(sent1, entry, scratch.channel1[j])
+        sent2 = add_product(sent2, entry, scratch.channel2[j])
+        scratch.heard1[j] = add_product(scratch.heard1[j], entry, scratch.downlink1[i])
+        scratch.heard2[j] = add_product(scratch.heard2[j], entry, scratch.downlink2[i])
+    scratch.sent1[i] = sent1
+    scratch.sent2[i] = sent2
+    load = geometry.snr1 * squared(stretch(basis.up.inverse1, sent1))
+    load += geometry.snr2 * squared(stretch(basis.up.inverse2, sent2))
+    return load + _noise(output, scratch.row, energy)
 
 
 @inlined
@@ -193,66 +248,60 @@ def quantise_and_measure(
     reciprocal: Floats,
 ) -> Measurement:
     """Write the matrices in any format, apply them to the channels, and fill `output.loads`."""
-    scratch, n, up, down = output.scratch, output.scratch.antennas, basis.up, basis.down
-    h1, h2, heard1, heard2 = scratch.channel1, scratch.channel2, scratch.heard1, scratch.heard2
-    _factorise(scratch, basis, alpha)
+    scratch = output.scratch
+    n = scratch.antennas
+    up, down = basis.up, basis.down
+    _mix_receive_beams(scratch, basis, alpha)
     scale = _q15_scale(scratch) if output.matrix_format == Q15 else full(float(Q15_ONE))
-    per_step, step, power = Q15_ONE / scale, scale / (Q15_ONE * basis.unit), full(0.0)
+    per_step = Q15_ONE / scale
+    step = scale / (Q15_ONE * basis.unit)
+    power = full(0.0)
     for j in range(n):
-        heard1[j] = heard2[j] = complex_zero()
+        scratch.heard1[j] = complex_zero()
+        scratch.heard2[j] = complex_zero()
     for i in range(n):
         for j in range(n):
             entry = _rounded(_entry(scratch, i, j), output.matrix_format, per_step)
             scratch.row[j] = where(served, entry, complex_zero())
         _store_row(output, i)
-        sent1, sent2, energy = complex_zero(), complex_zero(), full(0.0)
-        for j in range(n):
-            entry = scratch.row[j] = stretch(step, scratch.row[j])
-            energy = add_squared(energy, entry)
-            sent1, sent2 = add_product(sent1, entry, h1[j]), add_product(sent2, entry, h2[j])
-            heard1[j] = add_product(heard1[j], entry, scratch.downlink1[i])
-            heard2[j] = add_product(heard2[j], entry, scratch.downlink2[i])
-        scratch.sent1[i], scratch.sent2[i] = sent1, sent2
-        load = geometry.snr1 * squared(stretch(up.inverse1, sent1))
-        load += geometry.snr2 * squared(stretch(up.inverse2, sent2))
-        output.loads[i] = load + _noise(output, scratch.row, energy)
+        output.loads[i] = _apply_row(output, basis, geometry, i, step)
         power += output.loads[i]
 
     gains = Gains(
-        _total(heard1, h1, n, down.inverse1 * up.inverse1),
-        _total(heard1, h2, n, down.inverse1 * up.inverse2),
-        _total(heard2, h1, n, down.inverse2 * up.inverse1),
-        _total(heard2, h2, n, down.inverse2 * up.inverse2),
+        echo1=_gain(scratch.heard1, scratch.channel1, n, down.inverse1 * up.inverse1),
+        link1=_gain(scratch.heard1, scratch.channel2, n, down.inverse1 * up.inverse2),
+        link2=_gain(scratch.heard2, scratch.channel1, n, down.inverse2 * up.inverse1),
+        echo2=_gain(scratch.heard2, scratch.channel2, n, down.inverse2 * up.inverse2),
     )
-    per_in, per_out = (
-        (1.0 / up.basis_norm, 1.0 / down.basis_norm)
-        if uncertain
-        else (up.basis_norm, down.basis_norm)
-    )
+    # Exact channels use only the noise's unit, and so can do without the divisions.
+    per_in = 1.0 / up.basis_norm if uncertain else up.basis_norm
+    per_out = 1.0 / down.basis_norm if uncertain else down.basis_norm
     per_sent1, per_sent2 = up.inverse1 * per_out, up.inverse2 * per_out
-    first = (
-        (heard1, scratch.sent2, scratch.sent1),
-        (down.inverse1 * per_in, per_sent2, per_sent1, down.inverse1),
+    signals1 = _Signals(heard=scratch.heard1, sent=scratch.sent2, echoed=scratch.sent1)
+    signals2 = _Signals(heard=scratch.heard2, sent=scratch.sent1, echoed=scratch.sent2)
+    units1 = _Units(
+        heard=down.inverse1 * per_in, sent=per_sent2, returned=per_sent1, noise=down.inverse1
     )
-    second = (
-        (heard2, scratch.sent1, scratch.sent2),
-        (down.inverse2 * per_in, per_sent1, per_sent2, down.inverse2),
+    units2 = _Units(
+        heard=down.inverse2 * per_in, sent=per_sent1, returned=per_sent2, noise=down.inverse2
     )
     return Measurement(
-        _response(output, first[0], first[1], gains.link1, uncertain, reciprocal),
-        _response(output, second[0], second[1], gains.link2, uncertain, reciprocal),
-        power,
-        gains,
-        scale,
+        response1=_response(output, signals1, units1, gains.link1, uncertain, reciprocal),
+        response2=_response(output, signals2, units2, gains.link2, uncertain, reciprocal),
+        power=power,
+        gains=gains,
+        q15_scale=scale,
     )
 
 
 @not_inlined
 def plan_loads(
-    scratch: Scratch, basis: Basis, geometry: Geometry, alpha: Matrix, loads: Any
+    scratch: Scratch, basis: Basis, geometry: Geometry, alpha: Matrix, loads: Pointer[Floats]
 ) -> Floats:
     """Fill `loads` with each antenna's power before rounding, and return their sum."""
-    down, m, power = basis.down, metric(geometry), full(0.0)
+    down = basis.down
+    m = metric(geometry)
+    power = full(0.0)
     pushed = apply(m, alpha.top)
     first = dot(alpha.top, pushed) * down.inverse1 * down.inverse1
     second = dot(alpha.bottom, apply(m, alpha.bottom)) * down.inverse_rest * down.inverse_rest

@@ -7,13 +7,23 @@ import numpy as np
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import advance, load_tile, store_tile
-from relayd.model.fields import MAX_ANTENNAS
-from relayd.solver.inputs import CF32, CF64, CI16, Q15, KernelArguments, has_two_subspaces
+from relayd.jit.pointers import Pointer
+from relayd.model.fields import CF32, CF64, CI16, Q15
+from relayd.solver.inputs import KernelArguments, has_two_subspaces
+from relayd.solver.reduced.algebra import Complex
 
-# One Complex for each antenna.
-Antennas = Any
-# An address, the bytes from one row to the next, and how many rows.
-Rows = tuple[int, int, int]
+# One complex number for each antenna, in each row of a block.
+Antennas = Pointer[Complex]
+# Samples are moved four at a time, which fills a register.
+_TILE = 4
+
+
+class Rows(NamedTuple):
+    """A block's part of one of the caller's arrays."""
+
+    address: int  # of the first row
+    stride: int  # the bytes from one row to the next
+    size: int  # how many rows
 
 
 class Scratch(NamedTuple):
@@ -22,12 +32,7 @@ class Scratch(NamedTuple):
     antennas: int
     channel1: Antennas  # h_i, times a power of two that keeps its squares in range
     channel2: Antennas
-    downlink1: Antennas  # g_i, likewise
-    downlink2: Antennas
-    receive1: Antennas  # with white noise, h1 and the part of h2 at right angles to it
-    receive2: Antennas
-    send1: Antennas  # with no prices on the antennas, the same of g1 and g2
-    send2: Antennas
+    receive2: Antennas  # with white noise, the part of h2 at right angles to h1
     along: Antennas
     across: Antennas
     row: Antennas  # one row of A
@@ -35,44 +40,62 @@ class Scratch(NamedTuple):
     heard2: Antennas
     sent1: Antennas  # A·h_i
     sent2: Antennas
+    downlink1: Antennas  # g_i, scaled like h_i
+    downlink2: Antennas
+    receive1: Antennas  # with white noise, h1
+    send1: Antennas  # with no weights on the antennas, g1
+    send2: Antennas  # and the part of g2 at right angles to it
 
 
-SCRATCH_LENGTH = (len(Scratch._fields) - 1) * MAX_ANTENNAS
+# A Scratch takes this many complex numbers for each antenna. _POSITION gives their order.
+SCRATCH_VECTORS = len(Scratch._fields) - 1
+_POSITION: Any = Scratch._make(range(-1, SCRATCH_VECTORS))
 
 
 @inlined
-def scratch_in(room: Antennas, args: KernelArguments, priced: bool) -> Scratch:
+def scratch_in(room: Antennas, args: KernelArguments, is_weighted: bool) -> Scratch:
     """Vectors that are equal share their room."""
-    n, buffers, apart = args.antennas, args.buffers, has_two_subspaces(args, priced)
-    h1, h2, receive2 = room, advance(room, n), advance(room, 2 * n)
+    n = args.antennas
+    buffers = args.buffers
+    has_two = has_two_subspaces(args, is_weighted)
+    channel1 = advance(room, _POSITION.channel1 * n)
+    channel2 = advance(room, _POSITION.channel2 * n)
+    receive2 = advance(room, _POSITION.receive2 * n)
+    downlink1 = advance(room, _POSITION.downlink1 * n) if buffers.downlink1 else channel1
+    downlink2 = advance(room, _POSITION.downlink2 * n) if buffers.downlink2 else channel2
+    receive1 = advance(room, _POSITION.receive1 * n) if buffers.covariance else channel1
+    send1 = advance(room, _POSITION.send1 * n) if has_two else channel1
+    send2 = advance(room, _POSITION.send2 * n) if has_two else receive2
     return Scratch(
-        n,
-        h1,
-        h2,
-        advance(room, 10 * n) if buffers.downlink1 else h1,
-        advance(room, 11 * n) if buffers.downlink2 else h2,
-        advance(room, 12 * n) if buffers.covariance else h1,
-        receive2,
-        advance(room, 13 * n) if apart else h1,
-        advance(room, 14 * n) if apart else receive2,
-        advance(room, 3 * n),
-        advance(room, 4 * n),
-        advance(room, 5 * n),
-        advance(room, 6 * n),
-        advance(room, 7 * n),
-        advance(room, 8 * n),
-        advance(room, 9 * n),
+        antennas=n,
+        channel1=channel1,
+        channel2=channel2,
+        receive2=receive2,
+        along=advance(room, _POSITION.along * n),
+        across=advance(room, _POSITION.across * n),
+        row=advance(room, _POSITION.row * n),
+        heard1=advance(room, _POSITION.heard1 * n),
+        heard2=advance(room, _POSITION.heard2 * n),
+        sent1=advance(room, _POSITION.sent1 * n),
+        sent2=advance(room, _POSITION.sent2 * n),
+        downlink1=downlink1,
+        downlink2=downlink2,
+        receive1=receive1,
+        send1=send1,
+        send2=send2,
     )
 
 
-def _mover(move_tile: Any, short_format: int) -> Callable[[int, Rows, int, Antennas], None]:
+def _mover(
+    move_tile: Callable[..., None], integer_format: int
+) -> Callable[[int, Rows, int, Antennas], None]:
     """Move n samples of each row, in any format, by `load_tile` or `store_tile`."""
 
     @inlined
-    def move_tiles(dtype: Any, rows: Rows, n: int, samples: Antennas) -> None:
-        for first in range(0, n - 3, 4):
-            move_tile(dtype, 4, rows, first, samples)
-        for first in range(n - n % 4, n):
+    def move_tiles(dtype: type, rows: Rows, n: int, samples: Antennas) -> None:
+        for first in range(0, n - _TILE + 1, _TILE):
+            move_tile(dtype, _TILE, rows, first, samples)
+        for first in range(n - n % _TILE, n):
             move_tile(dtype, 1, rows, first, samples)
 
     @not_inlined
@@ -86,14 +109,15 @@ def _mover(move_tile: Any, short_format: int) -> Callable[[int, Rows, int, Anten
 
     @inlined
     def move(sample_format: int, rows: Rows, n: int, samples: Antennas) -> None:
-        if sample_format == CF32 and n == 4:
-            move_tile(np.float32, 4, rows, 0, samples)
-        elif sample_format == short_format and n == 4:
-            move_tile(np.int16, 4, rows, 0, samples)
+        if sample_format == CF32 and n == _TILE:
+            move_tile(np.float32, _TILE, rows, 0, samples)
+        elif sample_format == integer_format and n == _TILE:
+            move_tile(np.int16, _TILE, rows, 0, samples)
         else:
             move_any(sample_format, rows, n, samples)
 
     return move
 
 
-load_samples, store_samples = _mover(load_tile, CI16), _mover(store_tile, Q15)
+load_samples = _mover(load_tile, CI16)
+store_samples = _mover(store_tile, Q15)

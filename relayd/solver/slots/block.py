@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from relayd.jit.llvm import WIDTH, inlined
 from relayd.jit.memory import prefetch
 from relayd.jit.vectors import Floats, Mask, any_row, full, minimum, where
-from relayd.model import Status, slot
+from relayd.model import slot
+from relayd.model.fields import Q15
 from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.delivery import (
     POWER_GUARD,
@@ -22,11 +23,9 @@ from relayd.solver.antennas.delivery import (
 )
 from relayd.solver.antennas.expansion import MatrixOutput, plan_loads, write_matrices
 from relayd.solver.antennas.reduction import FrontEnd, errors_in_subspaces, reduce_block
-from relayd.solver.antennas.scratch import Antennas, Scratch
+from relayd.solver.antennas.scratch import Antennas, Rows, Scratch
 from relayd.solver.antennas.whitening import NoiseFactor, factorise, white_noise
 from relayd.solver.inputs import (
-    CF64,
-    Q15,
     Block,
     KernelArguments,
     Values,
@@ -49,9 +48,15 @@ from relayd.solver.slots.results import (
     write_gains,
 )
 from relayd.solver.slots.sweeps import Sweep
-
-OK, INFEASIBLE, INVALID, SKIPPED, IMPRECISE = (float(status) for status in list(Status)[:5])
-OVER_POWER_LIMIT, BEST_EFFORT = float(Status.OVER_POWER_LIMIT), float(Status.BEST_EFFORT)
+from relayd.solver.statuses import (
+    BEST_EFFORT,
+    IMPRECISE,
+    INFEASIBLE,
+    INVALID,
+    OK,
+    OVER_POWER_LIMIT,
+    SKIPPED,
+)
 
 
 class Desk(NamedTuple):
@@ -74,8 +79,8 @@ def _noise_factor(args: KernelArguments, block: Block, desk: Desk, values: Value
         return white_noise(values.relay_noise_watts)
     if args.sizes[slot.COVARIANCE] == row_bytes:
         return desk.noise_factor[0]  # type: ignore[no-any-return]
-    rows = (args.buffers.covariance + block.start * row_bytes, row_bytes, block.size)
-    return factorise(CF64, rows, args.antennas, desk.cholesky)
+    rows = Rows(args.buffers.covariance + block.start * row_bytes, row_bytes, block.size)
+    return factorise(rows, args.antennas, desk.cholesky)
 
 
 @inlined
@@ -153,7 +158,7 @@ def _deliver(
         write_matrices(output, basis, order.alpha, drawn)
         return planned
 
-    if args.is_unrolled:
+    if args.is_fast_path:
         delivery = quantise_and_verify(context, order, drawn, needs_verification)
     else:
         delivery = quantise_and_verify_not_inlined(context, order, drawn, needs_verification)
@@ -320,7 +325,7 @@ def solve_block(args: KernelArguments, block: Block, desk: Desk) -> bool:
         if not sweep.delivers:
             break
         verdict = _deliver(args, desk, context, order, planned, limit, safe & (ledger.blocks == 0))
-        # Rounding can fail a plan that was only just within basis_norm.
+        # Rounding can fail a plan that was only just within reach.
         failed = (budget < math.inf) & ~needy & ~(verdict.status == OK)
         if not any_row(failed):
             break

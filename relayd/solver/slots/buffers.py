@@ -11,18 +11,23 @@ from relayd.jit.system import call_c
 from relayd.model.slot import RECORD
 
 # Py_buffer, from CPython's stable interface, in words.
-_VIEW_WORDS, _START, _LENGTH = 10, 0, 2
+_VIEW_WORDS = 10
+_START = 0
+_LENGTH = 2
 
 
 def _point_at(record_address: int, buffers: int) -> None:
     record = record_at(RECORD, record_address)
-    item, view = stack_array(np.int64(0), 3), stack_array(np.int64(0), _VIEW_WORDS)
-    item[0], position = 0, address_of(item)
+    view = stack_array(np.int64(0), _VIEW_WORDS)
+    item = stack_array(np.int64(0), 3)  # the position in the dict, a key and its value
+    item[0] = 0
+    position = address_of(item)
     while call_c("PyDict_Next", (buffers, position, position + 8, position + 16)):
         if call_c("PyObject_GetBuffer", (item[2], address_of(view), 0)):
             return
         index = call_c("PyLong_AsLong", (item[1],))
-        record.addresses[index], record.sizes[index] = view[_START], view[_LENGTH]
+        record.addresses[index] = view[_START]
+        record.sizes[index] = view[_LENGTH]
         call_c("PyBuffer_Release", (address_of(view),))
 
 

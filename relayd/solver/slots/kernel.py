@@ -23,10 +23,9 @@ from relayd.model import slot
 from relayd.model.fields import MAX_ANTENNAS
 from relayd.model.slot import ACCEPTED, RECORD
 from relayd.solver.antennas.delivery import rounding
-from relayd.solver.antennas.scratch import SCRATCH_LENGTH, Antennas, scratch_in
+from relayd.solver.antennas.scratch import SCRATCH_VECTORS, Antennas, Rows, scratch_in
 from relayd.solver.antennas.whitening import factorise, white_noise
 from relayd.solver.inputs import (
-    CF64,
     KernelArguments,
     antenna_limit,
     block_at,
@@ -44,6 +43,8 @@ from relayd.solver.slots.slot_limit import limit_slot
 from relayd.solver.slots.statistics import record_load, record_slot
 from relayd.solver.slots.sweeps import NO_PROGRESS, first_sweep, next_sweep
 
+SCRATCH_LENGTH = SCRATCH_VECTORS * MAX_ANTENNAS
+
 
 @inlined
 def _read_limits(args: KernelArguments, limits: Any) -> tuple[int, int]:
@@ -60,7 +61,7 @@ def _read_limits(args: KernelArguments, limits: Any) -> tuple[int, int]:
 def _sweep_blocks(args: KernelArguments, ledger: Ledger, shares: bool, cholesky: Antennas) -> int:
     n, noise_factor = args.antennas, stack_array(white_noise(full(0.0)), 1)
     if args.buffers.covariance and args.sizes[slot.COVARIANCE] == 16 * n * n:
-        noise_factor[0] = factorise(CF64, (args.buffers.covariance, 0, 1), n, cholesky)
+        noise_factor[0] = factorise(Rows(args.buffers.covariance, 0, 1), n, cholesky)
         if not any_row(noise_factor[0].usable):
             return slot.BAD_COVARIANCE
     room, loads = stack_array(complex_zero(), SCRATCH_LENGTH), stack_array(full(0.0), MAX_ANTENNAS)
@@ -92,7 +93,7 @@ def solve_record(record: int) -> int:
     )
     (blocks, antennas), shares = _read_limits(args, limits), False
     for index in range(antennas + 1):
-        shares |= args.shares and limits[index] < math.inf
+        shares |= args.policy_is_share and limits[index] < math.inf
     if has_flag(args, slot.BEST_EFFORT_FLAG) and not (has_row_limit(args) or shares):
         return slot.NEEDS_POWER_LIMIT
 

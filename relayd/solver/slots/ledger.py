@@ -10,6 +10,7 @@ import numpy as np
 
 from relayd.jit.llvm import WIDTH, inlined, not_inlined
 from relayd.jit.memory import array_at, pointer_to, stack_array
+from relayd.jit.pointers import VECTOR_BYTES, size_of
 from relayd.jit.vectors import Floats, Mask, full, minimum, sum_rows, where
 from relayd.model.fields import MAX_ANTENNAS
 from relayd.solver.antennas.delivery import Precoder
@@ -22,7 +23,6 @@ STATUS, WATTS, NEED, CLAIM, _SHARES = range(5)
 # The claim of a row that any amount would not satisfy.
 BOUNDLESS = 1e300
 INFINITY_BITS = int(np.float64(math.inf).view(np.int64))
-_VECTOR_BYTES = 8 * WIDTH
 
 
 class Draft(NamedTuple):
@@ -35,9 +35,6 @@ class Draft(NamedTuple):
     first_unit: Floats
     servable: Floats  # 1 where the row is OK
     pinned: Floats  # 1 where it is OK only with no prices
-
-
-_DRAFT_VECTORS = 17
 
 
 class Ledger(NamedTuple):
@@ -57,18 +54,18 @@ def no_draft() -> Draft:
 
 @inlined
 def ledger_vectors(blocks: int, antennas: int) -> int:
-    return blocks * (_SHARES + antennas + _DRAFT_VECTORS)
+    return blocks * (_SHARES + antennas + int(size_of(no_draft())) // VECTOR_BYTES)
 
 
 @inlined
 def ledger_in(room: int, blocks: int, antennas: int, limits: Any) -> Ledger:
-    drafts = array_at(no_draft(), room + blocks * (_SHARES + antennas) * _VECTOR_BYTES)
+    drafts = array_at(no_draft(), room + blocks * (_SHARES + antennas) * VECTOR_BYTES)
     return Ledger(blocks, antennas, limits, room, drafts)
 
 
 @inlined
 def columns_of(ledger: Ledger, block: int) -> Any:
-    return array_at(full(0.0), ledger.columns + block * (_SHARES + ledger.antennas) * _VECTOR_BYTES)
+    return array_at(full(0.0), ledger.columns + block * (_SHARES + ledger.antennas) * VECTOR_BYTES)
 
 
 @inlined

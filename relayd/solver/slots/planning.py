@@ -4,10 +4,11 @@ import math
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.vectors import Floats, Mask, any_row, full, minimum, sqrt, where
-from relayd.model import Status, slot
+from relayd.model import slot
 from relayd.solver.antennas.delivery import Context, Precoder, rounding_margin_of
-from relayd.solver.antennas.expansion import FACTORISING, plan_loads
+from relayd.solver.antennas.expansion import plan_loads
 from relayd.solver.antennas.reduction import errors_at_antennas
+from relayd.solver.antennas.whitening import CHOLESKY_ERROR
 from relayd.solver.inputs import KernelArguments, has_flag
 from relayd.solver.reduced.algebra import Matrix, scale_matrix, zero_matrix
 from relayd.solver.reduced.guarantee import is_uncertain
@@ -20,12 +21,8 @@ from relayd.solver.reduced.robust import (
     robust_plan,
     weakest_channels,
 )
+from relayd.solver.statuses import INFEASIBLE, NO_GUARANTEE, OK
 
-OK, INFEASIBLE, NO_GUARANTEE = (
-    float(Status.OK),
-    float(Status.INFEASIBLE),
-    float(Status.NO_GUARANTEE),
-)
 _WEAKEST_ITERATIONS = 3
 # Downlinks nearer than the uplinks make a valley that a few iterations may not get through.
 _SETTLED = 1.0002
@@ -107,7 +104,7 @@ def plan_rows(
     if context.output.coloured:
         # Near the edge of feasibility, the power magnifies what whitening loses of an SNR.
         growth = abs(problem.constraint1.growth) + abs(problem.constraint2.growth)
-        loss = FACTORISING * context.basis.condition * context.basis.condition * (1.0 + growth)
+        loss = CHOLESKY_ERROR * context.basis.condition * context.basis.condition * (1.0 + growth)
         plan = Plan(plan.alpha, plan.power, plan.bound / (1.0 + loss))
     return plan, status
 

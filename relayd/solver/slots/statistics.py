@@ -10,16 +10,15 @@ from relayd.jit.memory import load, record_at, stack_array
 from relayd.jit.vectors import Floats, Mask, count_rows, full, sum_rows, where
 from relayd.model import Status, slot, solver_counters
 from relayd.model.slot import POLICY
-from relayd.solver.inputs import KernelArguments, block_at, cell
+from relayd.solver.inputs import KernelArguments, block_at, figure_address
 from relayd.solver.slots.ledger import Ledger, hottest
+from relayd.solver.statuses import BEST_EFFORT, OK
 
-_OK, _BEST_EFFORT, _LAST_STATUS = Status.OK.value, Status.BEST_EFFORT.value, max(Status).value
+_LAST_STATUS = max(Status).value
 _SOLVER_COUNTERS = solver_counters.SOLVER_COUNTERS
-_POWER, _MARGIN, _GAP = (
-    solver_counters.POWER_BOUNDS_WATTS,
-    solver_counters.MARGIN_BOUNDS_DB,
-    solver_counters.GAP_BOUNDS_DB,
-)
+_POWER = solver_counters.POWER_BOUNDS_WATTS
+_MARGIN = solver_counters.MARGIN_BOUNDS_DB
+_GAP = solver_counters.GAP_BOUNDS_DB
 _DURATION = solver_counters.DURATION_BOUNDS_SECONDS
 _MOST = solver_counters.MOST_ADDED_TO_A_SUM
 _MOST_BOUNDS = max(map(len, (_POWER, _MARGIN, _GAP)))
@@ -27,12 +26,12 @@ _MOST_BOUNDS = max(map(len, (_POWER, _MARGIN, _GAP)))
 
 @inlined
 def _figure(
-    args: KernelArguments, figure: int, start: int, also_served: int
+    args: KernelArguments, figure: int, start: int, also_served: float
 ) -> tuple[Floats, Mask]:
     size = block_at(args, start).size
     status = load(np.uint8, args.buffers.status + start, size)
-    values = load(np.float64, cell(args, args.buffers.figures, figure, start), size)
-    return values, (status == _OK) | (status == also_served)
+    values = load(np.float64, figure_address(args, figure, start), size)
+    return values, (status == OK) | (status == also_served)
 
 
 @inlined
@@ -41,12 +40,13 @@ def _observe_rows(
     histogram: Any,
     bounds: tuple[float, ...],
     figure: int,
-    also_served: int,
+    also_served: float,
 ) -> None:
     at_most = stack_array(np.int64(0), _MOST_BOUNDS)
     for bucket in range(len(bounds)):
         at_most[bucket] = 0
-    rows, total = 0, full(0.0)
+    rows = 0
+    total = full(0.0)
     for start in range(0, args.rows, WIDTH):
         values, counted = _figure(args, figure, start, also_served)
         rows += count_rows(counted)
@@ -101,6 +101,6 @@ def record_slot(args: KernelArguments, counters_address: int, seconds: float) ->
         statuses = load(np.uint8, args.buffers.status + start, block_at(args, start).size)
         for status in range(1, _LAST_STATUS + 1):
             counts.rows[status] += count_rows(statuses == status)
-    _observe_rows(args, counts.power_watts, _POWER, slot.POWER, _BEST_EFFORT)
-    _observe_rows(args, counts.margin_db, _MARGIN, slot.MARGIN, _BEST_EFFORT)
-    _observe_rows(args, counts.gap_db, _GAP, slot.GAP, _OK)
+    _observe_rows(args, counts.power_watts, _POWER, slot.POWER, BEST_EFFORT)
+    _observe_rows(args, counts.margin_db, _MARGIN, slot.MARGIN, BEST_EFFORT)
+    _observe_rows(args, counts.gap_db, _GAP, slot.GAP, OK)
