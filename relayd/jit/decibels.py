@@ -29,6 +29,7 @@ def from_db(decibels: Floats) -> Floats:
     """10^(decibels/10), within ±3000 dB."""
     octaves = nearest_integer(decibels * (1 / _DB_PER_OCTAVE))
     nepers = (decibels - octaves * _DB_PER_OCTAVE) * (1 / _DB_PER_NEPER)
+    # exp's Taylor series, from 1/12! down. The argument is at most ln(2)/2 here.
     series = full(1 / 479001600)
     for factorial in (39916800, 3628800, 362880, 40320, 5040, 720, 120, 24, 6, 2, 1, 1):
         series = series * nepers + 1 / factorial

@@ -17,12 +17,13 @@ from pathlib import Path
 import llvmlite
 import numba
 import numpy as np
-from numba.core import config
 
 from relayd.jit.llvm import CPU, PORTABLE_CPU
+from relayd.jit.numba_internals import setting
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _NEVER_COMPILED = {"bench", "captures", "cli", "client", "common", "server", "study"}
+# Another release's directory is removed once nothing has started from it for this long.
 _UNUSED_SECONDS = 30 * 24 * 3600
 
 
@@ -73,6 +74,6 @@ def _root() -> Path:
 def _name(cpu: tuple[str, str]) -> str:
     python = (sys.implementation.cache_tag, sys.abiflags, platform.machine())
     libraries = (numba.__version__, llvmlite.__version__, np.__version__)
-    settings = [getattr(config, name) for name in ("OPT", "BOUNDSCHECK")]
+    settings = [setting(name) for name in ("OPT", "BOUNDSCHECK")]
     text = repr((python, libraries, settings, cpu, sources()))
     return f"kernels-{hashlib.sha256(text.encode()).hexdigest()[:32]}"

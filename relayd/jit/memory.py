@@ -3,10 +3,10 @@
 A block may have fewer than `WIDTH` rows. Nothing past its `count` rows is ever touched.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
 
 from relayd.jit.llvm import (
     F32,
@@ -18,6 +18,11 @@ from relayd.jit.llvm import (
     I32,
     I64,
     WIDTH,
+    Builder,
+    Definition,
+    NumbaType,
+    Value,
+    Values,
     call,
     inlined,
     primitive,
@@ -25,40 +30,47 @@ from relayd.jit.llvm import (
     splat,
     vector,
 )
+from relayd.jit.numba_internals import Context, Signature, array_data, stack_slot
+
+_ScalarType: TypeAlias = "types.NumberClass[Any]"  # the type of an argument such as np.float32
 
 _ELEMENTS = {types.float64: F64, types.float32: F32, types.int16: I16, types.uint8: I8}
 _SUFFIXES = {F64: "f64", F32: "f32", I16: "i16", I8: "i8"}
-_CACHE_LINE_BYTES, _MOST_PREFETCHED_BYTES = 64, 4096
+_CACHE_LINE_BYTES = 64
+# Past a page, the CPU's own prefetcher has seen the pattern.
+_MOST_PREFETCHED_BYTES = 4096
+_VECTOR_BYTES = 8 * WIDTH
 
 
-def _pointer(builder: Any, address: Any, pointee: Any) -> Any:
+def _pointer(builder: Builder, address: Value, pointee: ir.Type) -> Value:
     return builder.inttoptr(address, pointee.as_pointer())
 
 
-def _widen(builder: Any, value: Any) -> Any:
+def _widen(builder: Builder, value: Value) -> Value:
     convert = {F32: builder.fpext, I16: builder.sitofp, I8: builder.uitofp}.get(value.type.element)
     return convert(value, vector(F64)) if convert else value
 
 
-def _narrow(builder: Any, value: Any, element: Any) -> Any:
+def _narrow(builder: Builder, value: Value, element: ir.Type) -> Value:
     if isinstance(element, ir.IntType):
         return builder.trunc(builder.fptosi(value, vector(I32)), vector(element))
     return builder.fptrunc(value, vector(F32)) if element == F32 else value
 
 
-def _first_rows(builder: Any, count: Any) -> Any:
+def _first_rows(builder: Builder, count: Value) -> Value:
     limit = splat(builder, builder.trunc(count, I32))
     return builder.icmp_signed("<", vector(I32)(list(range(WIDTH))), limit)
 
 
 @primitive
-def load(_typing: Any, dtype: Any, address: Any, count: Any) -> Any:
+def load(_typing: object, dtype: _ScalarType, address: NumbaType, count: NumbaType) -> Definition:
     """`count` adjacent numbers of `dtype`, followed by zeros."""
     stored = vector(_ELEMENTS[dtype.instance_type])
 
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        pointer, count = _pointer(builder, values[1], stored), values[2]
-        result = cgutils.alloca_once(builder, stored)
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
+        _, address, count = values
+        pointer = _pointer(builder, address, stored)
+        result = stack_slot(builder, stored)
         with builder.if_else(builder.icmp_signed(">=", count, I64(WIDTH)), True) as (whole, part):
             with whole:
                 builder.store(builder.load(pointer, align=1), result)
@@ -74,13 +86,20 @@ def load(_typing: Any, dtype: Any, address: Any, count: Any) -> Any:
 
 
 @primitive
-def store(_typing: Any, dtype: Any, address: Any, count: Any, value: Any) -> Any:
-    """Write the first `count` lanes as adjacent numbers of `dtype`."""
+def store(
+    _typing: object,
+    dtype: _ScalarType,
+    address: NumbaType,
+    count: NumbaType,
+    value: NumbaType,
+) -> Definition:
+    """Write the first `count` elements as adjacent numbers of `dtype`."""
     element = _ELEMENTS[dtype.instance_type]
 
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        value, count = _narrow(builder, values[3], element), values[2]
-        pointer = _pointer(builder, values[1], value.type)
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> None:
+        _, address, count, floats = values
+        value = _narrow(builder, floats, element)
+        pointer = _pointer(builder, address, value.type)
         with builder.if_else(builder.icmp_signed(">=", count, I64(WIDTH)), True) as (whole, part):
             with whole:
                 builder.store(value, pointer, align=1)
@@ -92,38 +111,49 @@ def store(_typing: Any, dtype: Any, address: Any, count: Any, value: Any) -> Any
     return types.void(dtype, types.int64, types.int64, FLOATS), emit
 
 
-def _row_pointers(builder: Any, rows: Any, offset: Any, piece: Any) -> list[Any]:
-    """A pointer for each lane. Floats past the block's end share its last row."""
+def _row_pointers(builder: Builder, rows: Value, offset: Value, piece: ir.Type) -> list[Value]:
+    """A pointer for each element of a vector. Those past the block's end share its last row."""
     address, stride, count = (builder.extract_value(rows, index) for index in range(3))
-    start, last = builder.add(address, offset), builder.sub(count, I64(1))
+    start = builder.add(address, offset)
+    last = builder.sub(count, I64(1))
     pointers = []
-    for lane in map(I64, range(WIDTH)):
-        row = builder.select(builder.icmp_signed("<", lane, last), lane, last)
+    for position in map(I64, range(WIDTH)):
+        row = builder.select(builder.icmp_signed("<", position, last), position, last)
         pointers.append(_pointer(builder, builder.add(start, builder.mul(row, stride)), piece))
     return pointers
 
 
-def _plane(builder: Any, planes: Any, first: Any, index: int) -> Any:
-    lanes = builder.bitcast(planes, vector(F64).as_pointer())
-    return builder.gep(lanes, [builder.add(builder.mul(first, I64(2)), I64(index))])
+def _component(builder: Builder, vectors: Value, first: Value, index: int) -> Value:
+    """A pointer to the real or imaginary part that is `index` parts after sample `first`."""
+    parts = builder.bitcast(vectors, vector(F64).as_pointer())
+    return builder.gep(parts, [builder.add(builder.mul(first, I64(2)), I64(index))])
 
 
-def _tile_types(dtype: Any, samples: Any) -> tuple[Any, int, int]:
+def _tile_types(dtype: _ScalarType, samples: types.IntegerLiteral) -> tuple[ir.Type, int, int]:
+    """The stored scalar, how many of them a row of the tile has, and the bytes of a sample."""
     scalar = dtype.instance_type
     return _ELEMENTS[scalar], 2 * samples.literal_value, scalar.bitwidth // 4
 
 
 @primitive
-def load_tile(_typing: Any, dtype: Any, samples: Any, rows: Any, first: Any, planes: Any) -> Any:
-    """Transpose complex samples `first` to `first + samples` of each row into `planes`.
+def load_tile(
+    _typing: object,
+    dtype: _ScalarType,
+    samples: types.IntegerLiteral,
+    rows: NumbaType,
+    first: NumbaType,
+    vectors: NumbaType,
+) -> Definition:
+    """Transpose complex samples `first` to `first + samples` of each row into `vectors`.
 
     `rows` is (address, bytes from row to row, count), and `samples` is 1, 2 or 4.
     """
     element, scalars, sample_bytes = _tile_types(dtype, samples)
 
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        offset = builder.mul(values[3], I64(sample_bytes))
-        pointers = _row_pointers(builder, values[2], offset, vector(element, scalars))
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> None:
+        _, _, rows, first, vectors = values
+        offset = builder.mul(first, I64(sample_bytes))
+        pointers = _row_pointers(builder, rows, offset, vector(element, scalars))
         parts = [builder.load(pointer, align=1) for pointer in pointers]
         while parts[0].type.count < WIDTH:
             pairs = zip(parts[::2], parts[1::2], strict=True)
@@ -136,42 +166,55 @@ def load_tile(_typing: Any, dtype: Any, samples: Any, rows: Any, first: Any, pla
                 for a, b in zip(parts[::2], parts[1::2], strict=True)
             ]
         for index, part in enumerate(parts):
-            builder.store(_widen(builder, part), _plane(builder, values[4], values[3], index))
+            builder.store(_widen(builder, part), _component(builder, vectors, first, index))
 
-    return types.void(dtype, samples, rows, types.int64, planes), emit
+    return types.void(dtype, samples, rows, types.int64, vectors), emit
 
 
 @primitive
-def store_tile(_typing: Any, dtype: Any, samples: Any, rows: Any, first: Any, planes: Any) -> Any:
+def store_tile(
+    _typing: object,
+    dtype: _ScalarType,
+    samples: types.IntegerLiteral,
+    rows: NumbaType,
+    first: NumbaType,
+    vectors: NumbaType,
+) -> Definition:
     """The inverse of `load_tile`."""
     element, scalars, sample_bytes = _tile_types(dtype, samples)
-    interleaved = [lane + side * WIDTH for lane in range(WIDTH) for side in (0, 1)]
+    interleaved = [position + side * WIDTH for position in range(WIDTH) for side in (0, 1)]
 
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        planes = (_plane(builder, values[4], values[3], index) for index in range(scalars))
-        parts = [_narrow(builder, builder.load(plane), element) for plane in planes]
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> None:
+        _, _, rows, first, vectors = values
+        sources = (_component(builder, vectors, first, index) for index in range(scalars))
+        parts = [_narrow(builder, builder.load(source), element) for source in sources]
         for _ in range(scalars.bit_length() - 1):
             parts = [
                 shuffle(builder, a, b, half)
                 for a, b in zip(parts[: scalars // 2], parts[scalars // 2 :], strict=True)
                 for half in (interleaved[:WIDTH], interleaved[WIDTH:])
             ]
-        offset = builder.mul(values[3], I64(sample_bytes))
-        pointers = _row_pointers(builder, values[2], offset, vector(element, scalars))
-        # Backwards, so that the last row's own lane overwrites the idle lanes that share it.
-        for lane in reversed(range(WIDTH)):
-            part, start = divmod(lane * scalars, WIDTH)
+        offset = builder.mul(first, I64(sample_bytes))
+        pointers = _row_pointers(builder, rows, offset, vector(element, scalars))
+        # Backwards, so that the last row overwrites the unused elements that share its address.
+        for position in reversed(range(WIDTH)):
+            part, start = divmod(position * scalars, WIDTH)
             row = shuffle(builder, parts[part], parts[part], range(start, start + scalars))
-            builder.store(row, pointers[lane], align=1)
+            builder.store(row, pointers[position], align=1)
 
-    return types.void(dtype, samples, rows, types.int64, planes), emit
+    return types.void(dtype, samples, rows, types.int64, vectors), emit
 
 
 @primitive
-def _prefetch_line(_typing: Any, address: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        line, read, keep, data = _pointer(builder, values[0], I8), I32(0), I32(3), I32(1)
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), line, read, keep, data)
+def _prefetch_line(_typing: object, address: NumbaType) -> Definition:
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> None:
+        line = _pointer(builder, values[0], I8)
+        for_reading = I32(0)
+        into_every_cache = I32(3)
+        as_data = I32(1)
+        call(
+            builder, "llvm.prefetch.p0", ir.VoidType(), line, for_reading, into_every_cache, as_data
+        )
 
     return types.void(types.int64), emit
 
@@ -184,58 +227,60 @@ def prefetch(address: int, size: int) -> None:
 
 
 @primitive
-def stack_array(_typing: Any, example: Any, length: Any) -> Any:
+def stack_array(_typing: object, example: NumbaType, length: types.IntegerLiteral) -> Definition:
     """Room for `length` values like `example`, until the calling function returns."""
 
-    def emit(context: Any, builder: Any, _signature: Any, _values: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_data_type(example), length.literal_value)
+    def emit(context: Context, builder: Builder, _signature: Signature, _values: Values) -> Value:
+        return stack_slot(builder, context.get_data_type(example), length.literal_value)
 
     return types.CPointer(example)(example, length), emit
 
 
 @primitive
-def pointer_to(_typing: Any, dtype: Any, address: Any) -> Any:
+def pointer_to(_typing: object, dtype: _ScalarType, address: NumbaType) -> Definition:
     """`address` as an array of the scalar type `dtype`, with no bounds."""
 
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+    def emit(context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
         return _pointer(builder, values[1], context.get_data_type(dtype.instance_type))
 
     return types.CPointer(dtype.instance_type)(dtype, types.int64), emit
 
 
 @primitive
-def array_at(_typing: Any, example: Any, address: Any) -> Any:
+def array_at(_typing: object, example: NumbaType, address: NumbaType) -> Definition:
     """`address`, which is aligned for vectors, as an array of values like `example`."""
 
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+    def emit(context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
         return _pointer(builder, values[1], context.get_data_type(example))
 
     return types.CPointer(example)(example, types.int64), emit
 
 
 @primitive
-def allocate(_typing: Any, vectors: Any) -> Any:
+def allocate(_typing: object, vectors: NumbaType) -> Definition:
     """The address of room for so many vectors on the heap, or 0."""
 
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        size = builder.mul(values[0], I64(8 * WIDTH))
-        room = call(builder, "aligned_alloc", I8.as_pointer(), I64(8 * WIDTH), size)
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
+        size = builder.mul(values[0], I64(_VECTOR_BYTES))
+        room = call(builder, "aligned_alloc", I8.as_pointer(), I64(_VECTOR_BYTES), size)
         return builder.ptrtoint(room, I64)
 
     return types.int64(types.int64), emit
 
 
 @primitive
-def release(_typing: Any, address: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+def release(_typing: object, address: NumbaType) -> Definition:
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> None:
         call(builder, "free", ir.VoidType(), _pointer(builder, values[0], I8))
 
     return types.void(types.int64), emit
 
 
 @primitive
-def copy_bytes(_typing: Any, target: Any, source: Any, size: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+def copy_bytes(
+    _typing: object, target: NumbaType, source: NumbaType, size: NumbaType
+) -> Definition:
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> None:
         target, source = (_pointer(builder, address, I8) for address in values[:2])
         call(builder, "llvm.memcpy.p0.p0.i64", ir.VoidType(), target, source, values[2], I1(0))
 
@@ -243,60 +288,63 @@ def copy_bytes(_typing: Any, target: Any, source: Any, size: Any) -> Any:
 
 
 @primitive
-def clear_bytes(_typing: Any, address: Any, size: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        cgutils.memset(builder, _pointer(builder, values[0], I8), values[1], 0)
+def clear_bytes(_typing: object, address: NumbaType, size: NumbaType) -> Definition:
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> None:
+        start = _pointer(builder, values[0], I8)
+        call(builder, "llvm.memset.p0.i64", ir.VoidType(), start, I8(0), values[1], I1(0))
 
     return types.void(types.int64, types.int64), emit
 
 
 @primitive
-def record_at(_typing: Any, dtype: Any, address: Any) -> Any:
+def record_at(_typing: object, dtype: types.DType, address: NumbaType) -> Definition:
     """`address` as one record of the structured `dtype`."""
 
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+    def emit(context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
         return builder.inttoptr(values[1], context.get_value_type(dtype.dtype))
 
     return dtype.dtype(dtype, types.int64), emit
 
 
 @primitive
-def advance(_typing: Any, pointer: Any, count: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+def advance(_typing: object, pointer: NumbaType, count: NumbaType) -> Definition:
+    """The pointer `count` elements further on."""
+
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
         return builder.gep(values[0], [values[1]])
 
     return pointer(pointer, types.int64), emit
 
 
 @primitive
-def address_of(_typing: Any, pointer: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+def address_of(_typing: object, pointer: NumbaType) -> Definition:
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
         return builder.ptrtoint(values[0], I64)
 
     return types.int64(pointer), emit
 
 
 @primitive
-def data_address(_typing: Any, buffer: Any) -> Any:
+def data_address(_typing: object, buffer: NumbaType) -> Definition:
     """Where the contents of an array or of `bytes` start."""
 
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.ptrtoint(context.make_array(buffer)(context, builder, values[0]).data, I64)
+    def emit(context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
+        return builder.ptrtoint(array_data(context, builder, buffer, values[0]), I64)
 
     return types.int64(buffer), emit
 
 
 @primitive
-def double_at(_typing: Any, address: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+def double_at(_typing: object, address: NumbaType) -> Definition:
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
         return builder.load(_pointer(builder, values[0], F64), align=1)
 
     return types.float64(types.int64), emit
 
 
 @primitive
-def put_double_at(_typing: Any, address: Any, value: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+def put_double_at(_typing: object, address: NumbaType, value: NumbaType) -> Definition:
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> None:
         builder.store(values[1], _pointer(builder, values[0], F64), align=1)
 
     return types.void(types.int64, types.float64), emit

@@ -1,12 +1,13 @@
 """The table of fields as compiled code sees it, and the check that every request must pass."""
 
 import math
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import double_at, record_at
+from relayd.jit.pointers import Pointer
 from relayd.model import fields, slot
 from relayd.model.fields import ENTRIES, FIELDS, INDEX, OUTPUTS, Field, Range, flag_bits
 from relayd.model.slot import POLICY, RECORD, array_bytes, default_matrix_format, sample_bytes
@@ -14,13 +15,26 @@ from relayd.model.slot import POLICY, RECORD, array_bytes, default_matrix_format
 for _function in (array_bytes, default_matrix_format, sample_bytes):
     inlined(_function)
 
-FIELD_COUNT, OUTPUT_END = len(FIELDS), len(INDEX)
+
+class Record(Protocol):
+    """A RECORD in compiled code. Its arrays are indexed by field or output."""
+
+    rows: int  # in the slot
+    stride: int  # rows from one figure's start to the next's
+    values: Pointer[float]  # of the fields that are one number
+    addresses: Pointer[int]  # of those that are arrays
+    sizes: Pointer[int]  # of those arrays in bytes, and 0 for a number
+
+
+FIELD_COUNT = len(FIELDS)
+OUTPUT_END = len(INDEX)
 CHOICE_END = 1 + max(choice.number for field in FIELDS for choice in field.choices.values())
 _RANGES = [field.range or Range(math.nan, math.nan, "") for field in FIELDS]
 
 KINDS = np.array([entry.kind for entry in ENTRIES])
 DEFAULTS = np.array([field.default for field in FIELDS])
-LOWEST, HIGHEST = (np.array([each[end] for each in _RANGES], float) for end in (0, 1))
+LOWEST = np.array([each.lowest for each in _RANGES], float)
+HIGHEST = np.array([each.highest for each in _RANGES], float)
 # The fields that set flags, and the bit for each value of each field.
 FLAGGED = np.array([index for index, field in enumerate(FIELDS) if flag_bits(field)])
 FLAG_BITS = np.array([[flag_bits(f).get(value, 0) for value in range(CHOICE_END)] for f in FIELDS])
@@ -38,35 +52,40 @@ _REPLACEMENTS = np.array([_replacement(field) for field in FIELDS])
 
 
 @inlined
-def full_size(record: Any, index: int) -> int:
+def full_size(record: Record, index: int) -> int:
     """The bytes of a field or an output that has an entry for every row or antenna."""
-    kind, sample = KINDS[index], sample_bytes(record.values[slot.FORMAT])
+    kind = KINDS[index]
+    sample_format = record.values[slot.FORMAT]
     if kind == fields.MATRIX:
-        sample = 16 if index < FIELD_COUNT else sample_bytes(record.values[slot.MATRIX_FORMAT])
+        sample_format = fields.CF64 if index < FIELD_COUNT else record.values[slot.MATRIX_FORMAT]
+    sample = sample_bytes(sample_format)
     return array_bytes(kind, record.rows, int(record.values[slot.ANTENNAS]), sample)
 
 
 @inlined
-def give_bytes(record: Any, index: int, address: int, size: int) -> None:
+def give_bytes(record: Record, index: int, address: int, size: int) -> None:
     """Set a field from memory, where a number that stands alone is the field's value."""
     if size == 8 and KINDS[index] >= fields.ROW_VALUE:
         record.values[index] = double_at(address)
     else:
-        record.addresses[index], record.sizes[index] = address, size
+        record.addresses[index] = address
+        record.sizes[index] = size
 
 
 @inlined
-def _allows(index: int, value: float) -> Any:
+def _allows(index: int, value: float) -> bool:
     if value == DEFAULTS[index]:
         return True
     if KINDS[index] == fields.CHOICE:
-        return 0 <= value < CHOICE_END and _CHOICE_BITS[index] >> int(value) & 1 != 0
-    return math.isnan(LOWEST[index]) or LOWEST[index] <= value <= HIGHEST[index]
+        return 0 <= value < CHOICE_END and bool(_CHOICE_BITS[index] >> int(value) & 1)
+    return math.isnan(LOWEST[index]) or bool(LOWEST[index] <= value <= HIGHEST[index])
 
 
 @inlined
-def _check_field(record: Any, index: int) -> int:
-    kind, size, replacement = KINDS[index], record.sizes[index], _REPLACEMENTS[index]
+def _check_field(record: Record, index: int) -> int:
+    kind = KINDS[index]
+    size = record.sizes[index]
+    replacement = _REPLACEMENTS[index]
     if replacement >= 0 and record.sizes[replacement]:
         is_left_out = size == 0 and math.isnan(record.values[index])
         return slot.ACCEPTED if is_left_out else slot.BAD_VALUE + int(replacement)
@@ -95,7 +114,8 @@ def check_record(address: int) -> int:
     if record.values[slot.MATRIX_FORMAT] == 0:
         record.values[slot.MATRIX_FORMAT] = default_matrix_format(record.values[slot.FORMAT])
     for index in range(FIELD_COUNT, OUTPUT_END):
-        when, equals = _WHEN[index - FIELD_COUNT], _EQUALS[index - FIELD_COUNT]
+        when = _WHEN[index - FIELD_COUNT]
+        equals = _EQUALS[index - FIELD_COUNT]
         is_wanted = when < 0 or record.values[when] == equals
         if not is_wanted and math.isnan(equals):
             is_wanted = record.sizes[when] != 0 or record.values[when] != DEFAULTS[when]

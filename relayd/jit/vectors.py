@@ -2,10 +2,10 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from numba.core import types
+from numba import types
 from numpy.typing import NDArray
 
 from relayd.jit.llvm import (
@@ -16,84 +16,97 @@ from relayd.jit.llvm import (
     I64,
     MASK,
     WIDTH,
+    Builder,
+    NumbaType,
+    Value,
+    Values,
     as_floats,
     call,
-    lower,
+    implement,
     splat,
     vector,
 )
+from relayd.jit.llvmlite_internals import factors_of
+from relayd.jit.numba_internals import Context, Signature
 
-Floats = NDArray[np.float64]
-Mask = NDArray[np.bool_]
-_Value = TypeVar("_Value")
+Floats = NDArray[np.float64]  # one number for each row of a block
+Mask = NDArray[np.bool_]  # one truth value for each
+_Choice = TypeVar("_Choice")
+_Operation = Callable[..., Value]  # takes a builder and its operands' vectors
+_Operand = NumbaType | type[NumbaType]
 
 _VECTOR = vector(F64)
-_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
 _EXPONENT_MASK = 0x7FF << _MANTISSA_BITS
 
 
-def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: Any) -> None:
-    """Compile `function(*operands)` as `emit(builder, *vectors)`, spreading plain numbers."""
+def _define(
+    function: Callable[..., object], result: NumbaType, emit: _Operation, *operands: _Operand
+) -> None:
+    """Compile `function(*operands)` as `emit(builder, *vectors)`, broadcasting plain numbers."""
 
-    def fits(actual: Any, wanted: Any) -> bool:
+    def fits(actual: NumbaType, wanted: _Operand) -> bool:
         return isinstance(actual, wanted) if isinstance(wanted, type) else bool(actual == wanted)
 
-    def check(*actual: Any) -> Any:
+    def check(*actual: NumbaType) -> NumbaType | None:
         return result if all(map(fits, actual, operands)) else None
 
-    def spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    def as_vector(context: Context, builder: Builder, value: Value, numba_type: NumbaType) -> Value:
         if isinstance(numba_type, types.Boolean):
             return splat(builder, value)
         return value if numba_type == MASK else as_floats(context, builder, value, numba_type)
 
-    def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit_call(
+        context: Context, builder: Builder, signature: Signature, values: Values
+    ) -> Value:
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(spread(context, builder, *pair) for pair in pairs))
+        return emit(builder, *(as_vector(context, builder, *pair) for pair in pairs))
 
     # Numba matches arguments against the typer's own parameter list.
     typers = (lambda a: check(a), lambda a, b: check(a, b), lambda a, b, c: check(a, b, c))
-    lower(function, typers[len(operands) - 1], lowering, *operands)
+    implement(function, typers[len(operands) - 1], emit_call, *operands)
 
 
-def _define_binary(function: Any, result: Any, emit: Callable[..., Any]) -> None:
+def _define_binary(function: Callable[..., object], result: NumbaType, emit: _Operation) -> None:
     for operands in ((FLOATS, FLOATS), (FLOATS, types.Number), (types.Number, FLOATS)):
         _define(function, result, emit, *operands)
 
 
-def _intrinsic(name: str) -> Callable[..., Any]:
+def _intrinsic(name: str) -> _Operation:
     return lambda builder, *values: call(builder, f"llvm.{name}.v{WIDTH}f64", _VECTOR, *values)
 
 
-def _comparison(symbol: str) -> Callable[..., Any]:
+def _comparison(symbol: str) -> _Operation:
     return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
 
 
-def _second_if(symbol: str) -> Callable[..., Any]:
+def _second_if(symbol: str) -> _Operation:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
 
 
-def _bits(builder: Any, value: Any) -> Any:
+def _bits(builder: Builder, value: Value) -> Value:
     return builder.bitcast(value, vector(I64))
 
 
-def _integers(value: int) -> Any:
+def _integers(value: int) -> Value:
     return vector(I64)([value] * WIDTH)
 
 
-def _emit_sum(builder: Any, a: Any, b: Any) -> Any:
+def _emit_sum(builder: Builder, a: Value, b: Value) -> Value:
     """Fuse with a product in the same function.
 
     LLVM's own choice depends on the code around, so two copies of a stage would round differently.
     """
     for product, addend in ((b, a), (a, b)):
-        if getattr(product, "opname", "") == "fmul":
-            return _intrinsic("fmuladd")(builder, *product.operands, addend)
+        if factors := factors_of(product):
+            return _intrinsic("fmuladd")(builder, *factors, addend)
     return builder.fadd(a, b)
 
 
-def _emit_difference(builder: Any, a: Any, b: Any) -> Any:
-    if getattr(b, "opname", "") == "fmul":
-        return _intrinsic("fmuladd")(builder, builder.fneg(b.operands[0]), b.operands[1], a)
+def _emit_difference(builder: Builder, a: Value, b: Value) -> Value:
+    if factors := factors_of(b):
+        return _intrinsic("fmuladd")(builder, builder.fneg(factors[0]), factors[1], a)
     return _emit_sum(builder, a, builder.fneg(b))
 
 
@@ -120,14 +133,14 @@ def full(value: float) -> Floats:
     return np.full(1, value, np.float64)
 
 
-_define(full, FLOATS, lambda _builder, spread: spread, types.Number)
+_define(full, FLOATS, lambda _builder, value: value, types.Number)
 
 
 def row_offsets() -> Floats:
     return np.arange(WIDTH, dtype=np.float64)
 
 
-lower(row_offsets, lambda: FLOATS, lambda *_: _VECTOR([float(lane) for lane in range(WIDTH)]))
+implement(row_offsets, lambda: FLOATS, lambda *_: _VECTOR([float(row) for row in range(WIDTH)]))
 
 
 def sqrt(value: Floats) -> Floats:
@@ -175,7 +188,7 @@ def exponent(value: Floats) -> Floats:
     return ((value.view(np.int64) & _EXPONENT_MASK) >> _MANTISSA_BITS) - float(_EXPONENT_BIAS)
 
 
-def _emit_exponent(builder: Any, value: Any) -> Any:
+def _emit_exponent(builder: Builder, value: Value) -> Value:
     field = builder.and_(_bits(builder, value), _integers(_EXPONENT_MASK))
     biased = builder.lshr(field, _integers(_MANTISSA_BITS))
     # An integer in the low bits of 2^52 converts with one subtraction, on any instruction set.
@@ -192,7 +205,7 @@ def power_of_two(integer: Floats) -> Floats:
     return np.exp2(integer)
 
 
-def _emit_power_of_two(builder: Any, integer: Any) -> Any:
+def _emit_power_of_two(builder: Builder, integer: Value) -> Value:
     shifted = builder.fadd(integer, _VECTOR([2.0**_MANTISSA_BITS + _EXPONENT_BIAS] * WIDTH))
     return builder.bitcast(builder.shl(_bits(builder, shifted), _integers(_MANTISSA_BITS)), _VECTOR)
 
@@ -216,7 +229,7 @@ def sum_rows(value: Floats) -> float:
     return float(value.sum())
 
 
-def _emit_sum_rows(builder: Any, value: Any) -> Any:
+def _emit_sum_rows(builder: Builder, value: Value) -> Value:
     return call(builder, f"llvm.vector.reduce.fadd.v{WIDTH}f64", F64, F64(0.0), value)
 
 
@@ -227,7 +240,7 @@ def count_rows(mask: Mask) -> int:
     return int(mask.sum())
 
 
-def _emit_count_rows(builder: Any, mask: Any) -> Any:
+def _emit_count_rows(builder: Builder, mask: Value) -> Value:
     bits = builder.bitcast(mask, type(I64)(WIDTH))
     return builder.zext(builder.ctpop(bits), I64)
 
@@ -235,7 +248,7 @@ def _emit_count_rows(builder: Any, mask: Any) -> Any:
 _define(count_rows, types.int64, _emit_count_rows, MASK)
 
 
-def where(mask: Mask, chosen: _Value | float, otherwise: _Value) -> _Value:
+def where(mask: Mask, chosen: _Choice | float, otherwise: _Choice) -> _Choice:
     """Choose row by row, between vectors or between named tuples of them."""
     if isinstance(chosen, tuple) and isinstance(otherwise, tuple):
         fields = (where(mask, *pair) for pair in zip(chosen, otherwise, strict=True))
@@ -243,12 +256,12 @@ def where(mask: Mask, chosen: _Value | float, otherwise: _Value) -> _Value:
     return np.where(mask, chosen, otherwise)  # type: ignore[call-overload, no-any-return]
 
 
-def _type_where(mask: Any, chosen: Any, otherwise: Any) -> Any:
-    spreads = isinstance(chosen, types.Number) and otherwise == FLOATS
-    return otherwise if mask == MASK and (chosen == otherwise or spreads) else None
+def _type_where(mask: NumbaType, chosen: NumbaType, otherwise: NumbaType) -> NumbaType | None:
+    is_scalar = isinstance(chosen, types.Number) and otherwise == FLOATS
+    return otherwise if mask == MASK and (chosen == otherwise or is_scalar) else None
 
 
-def _select(builder: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+def _select(builder: Builder, mask: Value, chosen: Value, otherwise: Value) -> Value:
     if isinstance(chosen.type, type(_VECTOR)):
         return builder.select(mask, chosen, otherwise)
     for index in range(len(chosen.type)):
@@ -257,11 +270,11 @@ def _select(builder: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     return otherwise
 
 
-def _emit_where(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _emit_where(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
     mask, chosen, otherwise = values
     if isinstance(signature.args[1], types.Number):
         chosen = as_floats(context, builder, chosen, signature.args[1])
     return _select(builder, mask, chosen, otherwise)
 
 
-lower(where, _type_where, _emit_where, MASK, types.Any, types.Any)
+implement(where, _type_where, _emit_where, MASK, types.Any, types.Any)

@@ -120,9 +120,9 @@ def test_the_command_fails_at_once_if_it_can_keep_nothing(start):
 def test_the_command_knows_every_module_that_compiles():
     program = """
 import gc, importlib, pkgutil, sys, relayd
-from relayd.jit import cache
+from relayd.jit import cache, numba_internals
 def count():
-    return sum(type(item) is cache._FunctionCache for item in gc.get_objects())
+    return sum(type(item) is numba_internals.FunctionCache for item in gc.get_objects())
 for name in cache.compiled_modules():
     importlib.import_module(name)
 print(count())

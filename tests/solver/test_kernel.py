@@ -150,7 +150,7 @@ def test_nothing_past_the_last_row_is_touched(rows, antennas, matrix_format, mon
         np.testing.assert_array_equal(actual[index], expected[index])
 
 
-def test_the_tally_matches_the_answer():
+def test_the_counters_match_the_answer():
     options = {"max_power_watts": 300, "best_effort": True, "max_slot_power_watts": 1e5}
     slot, _ = make_slot(*family("wide", 1001), iterations=1, active=np.arange(1001) % 9, **options)
     counts = solver_counters.new_solver_counters()
