@@ -9,8 +9,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
-from numba import njit, typeof
-from numba.core import types
+from numba import njit, typeof, types
 
 from relayd.codec.refusals import as_slot, refusal
 from relayd.codec.request import REQUEST, UNUSUAL, read_request

@@ -1,11 +1,9 @@
 """From a checked request to its response, into which a slot's arrays are solved directly."""
 
-from typing import Any
-
 import numpy as np
 
-from relayd.codec.protobuf import Pen, put_complex, put_double, put_opening, put_varint
-from relayd.codec.request import REQUEST
+from relayd.codec.protobuf import Writer, put_complex, put_double, put_length_prefix, put_varint
+from relayd.codec.request import REQUEST, Request
 from relayd.jit.llvm import WIDTH, inlined, not_inlined
 from relayd.jit.memory import allocate, copy_bytes, load, pointer_to, record_at, release, store
 from relayd.jit.record import FIELD_COUNT, FIGURE_ROWS, KINDS, OUTPUT_END
@@ -19,40 +17,49 @@ from relayd.wire.messages import REVISION_NUMBERS, SEQUENCE_NUMBER, SLOT
 
 _NUMBERS = np.array([(0, 0)] * FIELD_COUNT + [output.numbers for output in OUTPUTS])
 _FLOAT32 = np.finfo(np.float32)
-_LEAST, _MOST, _HALF_STEP = float(_FLOAT32.smallest_subnormal), float(_FLOAT32.max), 2.0**-24
+_LEAST_FLOAT32 = float(_FLOAT32.smallest_subnormal)
+_MOST_FLOAT32 = float(_FLOAT32.max)
+# The largest relative change that rounding to float32 makes.
+_FLOAT32_ROUNDING = 2.0**-24
 
 
 @inlined
-def _put_figure(request: Any, figure: int, target: int) -> None:
+def _put_figure(request: Request, figure: int, target: int) -> None:
     """Rounding to float32 must not carry a power across a limit, nor make it zero or infinite."""
-    policy, rows = record_at(POLICY, request.addresses[slot.POLICY_BUFFER]), request.rows
-    own = min(request.values[slot.MAX_POWER], request.values[slot.MAX_SLOT_POWER])
-    is_limited = min(own, policy.max_power_watts, policy.max_slot_power_watts) < NO_LIMIT
-    step = _HALF_STEP if is_limited or request.sizes[slot.MAX_POWER] else 0.0
+    policy = record_at(POLICY, request.addresses[slot.POLICY_BUFFER])
+    rows = request.rows
+    source = request.addresses[slot.FIGURES]
+    requested_limit = min(request.values[slot.MAX_POWER], request.values[slot.MAX_SLOT_POWER])
+    is_limited = (
+        min(requested_limit, policy.max_power_watts, policy.max_slot_power_watts) < NO_LIMIT
+    )
+    margin = _FLOAT32_ROUNDING if is_limited or request.sizes[slot.MAX_POWER] else 0.0
     for start in range(0, rows, WIDTH):
-        size, source = min(WIDTH, rows - start), request.addresses[slot.FIGURES]
+        size = min(WIDTH, rows - start)
         values = load(np.float64, source + 8 * (figure * rows + start), size)
         if figure == slot.POWER:
             status = load(np.uint8, request.addresses[slot.STATUS] + start, size)
-            values = values * where(is_served(status), 1.0 - step, full(1.0 + step))
-            values = where(values < NO_LIMIT, minimum(values, _MOST), values)
-            values = where(values > 0.0, maximum(values, _LEAST), values)
+            values = values * where(is_served(status), 1.0 - margin, full(1.0 + margin))
+            values = where(values < NO_LIMIT, minimum(values, _MOST_FLOAT32), values)
+            values = where(values > 0.0, maximum(values, _LEAST_FLOAT32), values)
         store(np.float32, target + 4 * start, size, values)
 
 
 @inlined
-def _put_for_slot(request: Any, index: int, pen: Pen, is_solved: bool) -> Pen:
+def _put_for_slot(request: Request, index: int, writer: Writer, is_solved: bool) -> Writer:
     is_figure = KINDS[index] == fields.ROW_VALUE
+    # Figures are solved as float64, and sent as float32.
     size = request.sizes[index] // (2 if is_figure else 1)
-    pen = put_opening(pen, _NUMBERS[index, SLOT], size)
-    request.addresses[index] = pen.base + pen.used
+    writer = put_length_prefix(writer, _NUMBERS[index, SLOT], size)
+    request.addresses[index] = writer.base + writer.used
     if is_figure and is_solved:
-        _put_figure(request, FIGURE_ROWS[index], pen.base + pen.used)
-    return Pen(pen.base, pen.used + size)
+        _put_figure(request, FIGURE_ROWS[index], writer.base + writer.used)
+    return Writer(writer.base, writer.used + size)
 
 
 @inlined
 def _part(address: int, sample_format: float, index: int) -> float:
+    """One of the real and imaginary parts that alternate from this address."""
     if sample_format == fields.CF32:
         return float(pointer_to(np.float32, address)[index])
     if sample_format == fields.Q15:
@@ -61,59 +68,65 @@ def _part(address: int, sample_format: float, index: int) -> float:
 
 
 @inlined
-def _put_for_pair(request: Any, index: int, pen: Pen, is_solved: bool) -> Pen:
+def _put_for_pair(request: Request, index: int, writer: Writer, is_solved: bool) -> Writer:
     """Before the pair is solved, zeros of the same length stand in."""
-    kind, number = KINDS[index], _NUMBERS[index, request.message]
-    source, size = request.addresses[index], request.sizes[index]
+    kind = KINDS[index]
+    number = _NUMBERS[index, request.message]
+    source = request.addresses[index]
+    size = request.sizes[index]
     if kind == fields.ROW_BYTE:
         status = int(np.int64(pointer_to(np.uint8, source)[0])) if is_solved else 0
-        return put_varint(pen, number, status)
+        return put_varint(writer, number, status)
     if kind == fields.ROW_VALUE:
         figures = pointer_to(np.float64, request.addresses[slot.FIGURES])
-        return put_double(pen, number, figures[FIGURE_ROWS[index]] if is_solved else 0.0)
+        return put_double(writer, number, figures[FIGURE_ROWS[index]] if is_solved else 0.0)
     if kind == fields.ANTENNA_VALUE:
-        pen = put_opening(pen, number, size)
-        copy_bytes(pen.base + pen.used, source, size if is_solved else 0)
-        return Pen(pen.base, pen.used + size)
+        writer = put_length_prefix(writer, number, size)
+        copy_bytes(writer.base + writer.used, source, size if is_solved else 0)
+        return Writer(writer.base, writer.used + size)
     stored = request.values[slot.MATRIX_FORMAT] if kind == fields.MATRIX else fields.CF64
     for entry in range(size // sample_bytes(stored)):
         real = _part(source, stored, 2 * entry) if is_solved else 0.0
-        pen = put_complex(
-            pen, number, real, _part(source, stored, 2 * entry + 1) if is_solved else 0.0
-        )
-    return pen
+        imaginary = _part(source, stored, 2 * entry + 1) if is_solved else 0.0
+        writer = put_complex(writer, number, real, imaginary)
+    return writer
 
 
 @not_inlined
 def put_response(address: int, response: int, is_solved: bool) -> int:
     """Write what is known so far, or nothing if `response` is 0, and return the whole size."""
-    request, pen = record_at(REQUEST, address), Pen(response, 0)
+    request = record_at(REQUEST, address)
+    writer = Writer(response, 0)
     if request.sequence:
-        pen = put_varint(pen, SEQUENCE_NUMBER, request.sequence)
+        writer = put_varint(writer, SEQUENCE_NUMBER, request.sequence)
     for index in range(FIELD_COUNT, OUTPUT_END):
         if request.sizes[index] and request.message == SLOT:
-            pen = _put_for_slot(request, index, pen, is_solved)
+            writer = _put_for_slot(request, index, writer, is_solved)
         elif request.sizes[index]:
-            pen = _put_for_pair(request, index, pen, is_solved)
-    return put_varint(pen, REVISION_NUMBERS[request.message], REVISION).used
+            writer = _put_for_pair(request, index, writer, is_solved)
+    return put_varint(writer, REVISION_NUMBERS[request.message], REVISION).used
 
 
 @inlined
 def solve_into(kernel: int, address: int, response: int) -> int:
+    """Run the kernel on the REQUEST at `address`, and fill the response. Return any refusal."""
     request = record_at(REQUEST, address)
+    # Scratch memory holds the figures and then, for a pair, each output at a multiple of 8 bytes.
     size = 8 * slot.FIGURE_COUNT * request.rows
     if request.message == SLOT:
         put_response(address, response, False)
     else:
         for index in range(FIELD_COUNT, OUTPUT_END):
-            request.addresses[index], size = size, size + request.sizes[index] + 7 & -8
-    room = request.addresses[slot.FIGURES] = allocate(size // (8 * WIDTH) + 1)
-    if not room:
+            request.addresses[index] = size
+            size += (request.sizes[index] + 7) // 8 * 8
+    scratch = request.addresses[slot.FIGURES] = allocate(size // (8 * WIDTH) + 1)
+    if not scratch:
         return NO_MEMORY
-    for index in range(FIELD_COUNT, FIELD_COUNT if request.message == SLOT else OUTPUT_END):
-        request.addresses[index] += room
+    if request.message != SLOT:
+        for index in range(FIELD_COUNT, OUTPUT_END):
+            request.addresses[index] += scratch
     code = int(call_address(kernel, (address,)))
     if code == ACCEPTED:
         put_response(address, response, True)
-    release(room)
+    release(scratch)
     return code
