@@ -10,16 +10,22 @@ MAGIC = b"RLAN"
 VERSION = 1
 
 # Byte offsets. Each side's words have their own pair of cache lines.
-REQUEST, ROWS, FLAGS, PER_ROW = 128, 136, 160, 164
-RESPONSE, REFUSAL = 384, 388
-ASLEEP = 512
+REQUEST = 128  # the number of the client's latest slot
+ROWS = 136  # the first word of the slot's header
+FLAGS = 160
+PER_ROW = 164
+RESPONSE = 384  # the number of the latest slot that has been answered
+REFUSAL = 388
+ASLEEP = 512  # set while the daemon needs a byte on the socket to wake it
 BUFFERS_START = 640
 _ALIGNMENT = 64
 
 SEQUENCE_MASK = 2**32 - 1
 
 # Refusals that blame no one field, beside the kernel's NEEDS_POWER_LIMIT.
-BAD_ROWS, BAD_FLAGS, NO_ROOM = 3, 8, 9
+BAD_ROWS = 3
+BAD_FLAGS = 8
+NO_ROOM = 9
 
 _MOST_EXTRAS = 15
 _DESCRIPTOR = struct.Struct(f"<4s3I9QI428x{_MOST_EXTRAS}Q")
@@ -30,8 +36,8 @@ class Layout(NamedTuple):
 
     max_rows: int
     max_antennas: int
-    size: int
-    row_values: int
+    size: int  # of all its memory, in bytes
+    row_values: int  # this and the next seven are offsets in bytes
     channel1: int
     channel2: int
     active: int
@@ -39,17 +45,17 @@ class Layout(NamedTuple):
     matrices: int
     figures: int
     gains: int
-    revision: int
-    extras: tuple[int, ...]
+    revision: int  # of the requests that the daemon understands
+    extras: tuple[int, ...]  # the offset of each extra buffer, or 0 if the lane lacks it
 
     def descriptor(self) -> bytes:
         return _DESCRIPTOR.pack(MAGIC, VERSION, *self[:-1], *self.extras)
 
-    def offset(self, place: LaneLocation) -> int:
+    def offset(self, location: LaneLocation) -> int:
         """Where an array starts, or 0 if the lane has none for it."""
-        if place.buffer:
-            return int(getattr(self, place.buffer)) + 8 * place.column * self.max_rows
-        return self.extras[place.extra] if place.extra >= 0 else 0
+        if location.buffer:
+            return int(getattr(self, location.buffer)) + 8 * location.column * self.max_rows
+        return self.extras[location.extra] if location.extra >= 0 else 0
 
 
 _BUFFERS = Layout._fields[3:-2]
@@ -61,11 +67,13 @@ def plan_layout(max_rows: int, max_antennas: int, with_extras: bool = True) -> L
         if entry.lane.buffer or (with_extras and entry.lane.extra >= 0):
             size = array_bytes(entry.kind, max_rows, max_antennas, sample_bytes(CF64))
             sizes[entry.lane.buffer or entry.lane.extra] += size
-    end, offsets = BUFFERS_START, []
+    end = BUFFERS_START
+    offsets = []
     for size in sizes.values():
         offsets.append(end if size else 0)
         end += size + -size % _ALIGNMENT
-    return _layout(max_rows, max_antennas, end, *offsets[:8], REVISION, *offsets[8:])
+    buffers, extras = offsets[: len(_BUFFERS)], offsets[len(_BUFFERS) :]
+    return _layout(max_rows, max_antennas, end, *buffers, REVISION, *extras)
 
 
 def read_layout(memory: bytes) -> Layout:

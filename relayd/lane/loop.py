@@ -4,10 +4,9 @@ The header is copied before it is checked. The kernel only reads the other input
 keeps the statuses and figures that the slot limit and the metrics depend on in private memory.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import njit, typeof
+from numpy.typing import NDArray
 
 from relayd.jit.atomics import load_acquire, load_in_order, store_in_order, store_release
 from relayd.jit.cache import compile_cached
@@ -27,14 +26,16 @@ from relayd.solver.slots.statistics import observe_duration
 
 
 @inlined
-def _answer(memory: int, lane: Layout, kernel: int, address: int) -> Any:
+def _answer(memory: int, lane: Layout, kernel: int, address: int) -> int:
+    """Solve the slot in the lane, with the RECORD at `address`. Return any refusal."""
     record = record_at(RECORD, address)
     refusal = read_header(memory, lane.max_antennas, record)
     refusal = refusal or lane_refusal(call_address(kernel, (address,)))
     if refusal == slot.ACCEPTED:
         copy_bytes(memory + lane.status, record.addresses[slot.STATUS], record.rows)
+        figures = record.addresses[slot.FIGURES]
         for figure in range(slot.MARGIN):
-            offset, figures = 8 * figure * lane.max_rows, record.addresses[slot.FIGURES]
+            offset = 8 * figure * lane.max_rows
             copy_bytes(memory + lane.figures + offset, figures + offset, 8 * record.rows)
         sums = record.addresses[slot.ANTENNA_POWER]
         if sums and not record.sizes[slot.ANTENNA_POWER]:
@@ -61,14 +62,17 @@ def _serve(
     spin_seconds: float,
     deadline_seconds: float,
 ) -> None:
-    statistics, answered, spin = record_at(LANE_STATISTICS, statistics_address), 0, 0.0
+    statistics = record_at(LANE_STATISTICS, statistics_address)
+    answered = 0
+    spin = 0.0
     while not load_acquire(statistics_address):
         if not spin_while(memory + REQUEST, answered, spin):
             spin = 0.0
             if _sleep(memory, connection, answered):
                 continue
             return
-        started, answered = monotonic_seconds(), load_acquire(memory + REQUEST)
+        started = monotonic_seconds()
+        answered = load_acquire(memory + REQUEST)
         refusal = _answer(memory, lane, kernel, record)
         # Counted first, so that a scrape after the answer always includes it.
         if refusal == slot.ACCEPTED:
@@ -92,7 +96,7 @@ def serve(
     lane: Layout,
     policy: Policy,
     solver_counters: SolverCounters,
-    statistics: Any,
+    statistics: NDArray[np.void],
     spin_seconds: float,
     deadline_seconds: float,
 ) -> None:
@@ -104,9 +108,19 @@ def serve(
         slot.COUNTERS_BUFFER: solver_counters,
     }
     record = np.zeros(1, RECORD)
-    record["stride"], addresses = lane.max_rows, record["addresses"][0]
+    record["stride"] = lane.max_rows
+    addresses = record["addresses"][0]
     for index, entry in enumerate(ENTRIES):
-        addresses[index] = (offset := lane.offset(entry.lane)) and memory + offset
+        offset = lane.offset(entry.lane)
+        addresses[index] = memory + offset if offset else 0
     addresses[list(private)] = [array.ctypes.data for array in private.values()]
-    own = KERNEL.address, record.ctypes.data, statistics.ctypes.data
-    _compiled_serve(memory, connection, lane, *own, spin_seconds, deadline_seconds)
+    _compiled_serve(
+        memory,
+        connection,
+        lane,
+        KERNEL.address,
+        record.ctypes.data,
+        statistics.ctypes.data,
+        spin_seconds,
+        deadline_seconds,
+    )
