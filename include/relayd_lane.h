@@ -17,10 +17,15 @@
 #include <sys/mman.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/time.h>
 #include <sys/un.h>
 #include <time.h>
 #include <unistd.h>
+
+#if !defined(__cplusplus) && !defined(__USE_GNU)
+extern int sched_getcpu(void); /* <sched.h> declares it only under _GNU_SOURCE. */
+#endif
 
 #define RELAYD_LANE_VERSION 1
 
@@ -84,13 +89,15 @@ typedef struct {
     uint64_t size, row_values, channel1, channel2, active, status, matrices, figures, gains;
     uint32_t revision;
     char reserved1[36];
-    uint32_t request, reserved2;
+    uint32_t request, client_asleep;
     relayd_slot slot;
     double previous_latency_seconds;
-    char reserved3[104];
+    char reserved3[100];
+    uint32_t client_cpu; /* the CPU that it last ran on plus one, or 0 if it is too old to say */
     uint32_t response, refusal;
     char reserved4[120];
-    uint32_t asleep, reserved5;
+    uint32_t asleep;
+    uint32_t daemon_cpu; /* like client_cpu, but UINT32_MAX while it may wake on any CPU */
     uint64_t extras[15];
 } relayd_lane_control;
 
@@ -308,6 +315,41 @@ static inline int relayd_lane_answered_(const relayd_lane *lane) {
     return __atomic_load_n(&lane->control_->response, __ATOMIC_ACQUIRE) == lane->control_->request;
 }
 
+/* Tell the daemon which CPU this thread is on. A needless store would take its cache line. */
+static inline uint32_t relayd_lane_publish_cpu_(relayd_lane_control *control) {
+    const uint32_t cpu = (uint32_t)(sched_getcpu() + 1);
+    if (control->client_cpu != cpu) __atomic_store_n(&control->client_cpu, cpu, __ATOMIC_RELAXED);
+    return cpu;
+}
+
+/* Whether spinning could keep the daemon from running: a real-time thread's sched_yield never gives
+ * way to a thread of lower priority. */
+static inline int relayd_lane_would_starve_(relayd_lane_control *control) {
+    const long reset_on_fork = 0x40000000, sched_deadline = 6; /* Linux's numbers */
+    const uint32_t own = relayd_lane_publish_cpu_(control);
+    const uint32_t other = __atomic_load_n(&control->daemon_cpu, __ATOMIC_RELAXED);
+    long policy;
+    if (!other || (other != own && other != UINT32_MAX)) return 0;
+    policy = syscall(SYS_sched_getscheduler, 0) & ~reset_on_fork;
+    return policy == SCHED_FIFO || policy == SCHED_RR || policy == sched_deadline;
+}
+
+/* Sleep until the daemon rings, or for less than a second. Return whether the daemon has gone. */
+static inline int relayd_lane_sleep_(relayd_lane *lane, double seconds) {
+    relayd_lane_control *control = lane->control_;
+    struct pollfd watch = {lane->socket_, POLLIN, 0};
+    long timeout[2] = {0, (long)(1e9 * seconds)}; /* the kernel's timespec */
+    char rings[256];
+    int gone = 0;
+    /* Sequentially consistent: either the daemon sees that we sleep, or we see its answer. */
+    __atomic_store_n(&control->client_asleep, 1, __ATOMIC_SEQ_CST);
+    if (__atomic_load_n(&control->response, __ATOMIC_SEQ_CST) != control->request &&
+        syscall(SYS_ppoll, &watch, 1L, timeout, NULL, 0L) > 0)
+        gone = recv(lane->socket_, rings, sizeof rings, MSG_DONTWAIT) <= 0;
+    __atomic_store_n(&control->client_asleep, 0, __ATOMIC_RELAXED);
+    return gone;
+}
+
 /* Hand the slot to the daemon, without waiting. -EBUSY: the last one is not yet answered.
  * -ECHILD, here and from relayd_lane_wait: the lane was opened before a fork, by the parent. */
 static inline int relayd_lane_submit(relayd_lane *lane) {
@@ -317,6 +359,7 @@ static inline int relayd_lane_submit(relayd_lane *lane) {
     control->previous_latency_seconds = lane->previous_latency_seconds;
     lane->previous_latency_seconds = 0;
     lane->submitted_ = relayd_lane_now_();
+    relayd_lane_publish_cpu_(control);
     /* Sequentially consistent: either we see that the daemon sleeps, or it sees the request. */
     __atomic_store_n(&control->request, control->request + 1, __ATOMIC_SEQ_CST);
     if (__atomic_load_n(&control->asleep, __ATOMIC_SEQ_CST))
@@ -327,17 +370,21 @@ static inline int relayd_lane_submit(relayd_lane *lane) {
 /* Wait for the answer. -EPIPE: the daemon has gone. -ETIMEDOUT: it still has the slot, so wait
  * again before writing another. */
 static inline int relayd_lane_wait(relayd_lane *lane, double timeout_seconds) {
-    const double selfish_seconds = 10e-6, spin_seconds = 2e-3, started = relayd_lane_now_();
+    const double yield_after_seconds = 10e-6, spin_seconds = 2e-3;
+    const double longest_sleep_seconds = 1e-3; /* An older daemon never rings. */
+    const double started = relayd_lane_now_();
+    int must_sleep;
     if (relayd_lane_inherited_(lane)) return -ECHILD;
+    must_sleep = relayd_lane_would_starve_(lane->control_);
     while (!relayd_lane_answered_(lane)) {
         const double waited = relayd_lane_now_() - started;
         const int late = !(waited <= timeout_seconds);
-        if (late || waited > spin_seconds) {
-            /* The daemon never writes to the socket again, so any event is its end. */
-            struct pollfd watch = {lane->socket_, POLLIN, 0};
-            const int gone = poll(&watch, 1, late ? 0 : 1) > 0;
+        if (late || must_sleep || waited > spin_seconds) {
+            const double left = late ? 0 : timeout_seconds - waited;
+            const int gone =
+                relayd_lane_sleep_(lane, left < longest_sleep_seconds ? left : longest_sleep_seconds);
             if ((gone || late) && !relayd_lane_answered_(lane)) return gone ? -EPIPE : -ETIMEDOUT;
-        } else if (waited > selfish_seconds) {
+        } else if (waited > yield_after_seconds) {
             sched_yield(); /* The daemon may be waiting to run on this core. */
         }
     }

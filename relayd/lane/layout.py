@@ -11,16 +11,22 @@ VERSION = 1
 
 # Byte offsets. Each side's words have their own pair of cache lines.
 REQUEST = 128  # the number of the client's latest slot
+CLIENT_ASLEEP = 132  # set while the client wants a byte on the socket with its answer
 ROWS = 136  # the first word of the slot's header
 FLAGS = 160
 PER_ROW = 164
+CLIENT_CPU = 380
 RESPONSE = 384  # the number of the latest slot that has been answered
 REFUSAL = 388
 ASLEEP = 512  # set while the daemon needs a byte on the socket to wake it
+DAEMON_CPU = 516
 BUFFERS_START = 640
 _ALIGNMENT = 64
 
 SEQUENCE_MASK = 2**32 - 1
+# An end's CPU word holds the CPU that it last ran on plus one, or 0 if it is too old to say.
+# The daemon's holds this while it sleeps, because it may wake on any CPU.
+ANY_CPU = 2**32 - 1
 
 # Refusals that blame no one field, beside the kernel's NEEDS_POWER_LIMIT.
 BAD_ROWS = 3
@@ -28,7 +34,7 @@ BAD_FLAGS = 8
 NO_ROOM = 9
 
 _MOST_EXTRAS = 15
-_DESCRIPTOR = struct.Struct(f"<4s3I9QI428x{_MOST_EXTRAS}Q")
+_DESCRIPTOR = struct.Struct(f"<4s3I9QI424xI{_MOST_EXTRAS}Q")
 
 
 class Layout(NamedTuple):
@@ -49,7 +55,7 @@ class Layout(NamedTuple):
     extras: tuple[int, ...]  # the offset of each extra buffer, or 0 if the lane lacks it
 
     def descriptor(self) -> bytes:
-        return _DESCRIPTOR.pack(MAGIC, VERSION, *self[:-1], *self.extras)
+        return _DESCRIPTOR.pack(MAGIC, VERSION, *self[:-1], ANY_CPU, *self.extras)
 
     def offset(self, location: LaneLocation) -> int:
         """Where an array starts, or 0 if the lane has none for it."""
@@ -80,6 +86,7 @@ def read_layout(memory: bytes) -> Layout:
     magic, version, *numbers = _DESCRIPTOR.unpack_from(memory)
     if (magic, version) != (MAGIC, VERSION):
         raise OSError(f"the lane has layout {magic!r} version {version}, which this client lacks")
+    del numbers[-_MOST_EXTRAS - 1]  # the daemon's CPU word
     return _layout(*numbers)
 
 

@@ -14,9 +14,20 @@ from relayd.jit.llvm import inlined
 from relayd.jit.memory import copy_bytes, pointer_to, record_at
 from relayd.jit.system import call_address, monotonic_seconds
 from relayd.lane.header import lane_refusal, read_header
-from relayd.lane.layout import ASLEEP, REFUSAL, REQUEST, RESPONSE, Layout, plan_layout
+from relayd.lane.layout import (
+    ANY_CPU,
+    ASLEEP,
+    CLIENT_ASLEEP,
+    CLIENT_CPU,
+    DAEMON_CPU,
+    REFUSAL,
+    REQUEST,
+    RESPONSE,
+    Layout,
+    plan_layout,
+)
 from relayd.lane.statistics import LANE_STATISTICS
-from relayd.lane.waiting import FOREVER, sleep_on, spin_while
+from relayd.lane.waiting import FOREVER, publish_cpu, ring, sleep_on, spin_while, would_starve
 from relayd.model import slot
 from relayd.model.fields import ENTRIES
 from relayd.model.slot import POLICY, RECORD, Policy
@@ -46,10 +57,20 @@ def _answer(memory: int, lane: Layout, kernel: int, address: int) -> int:
 @inlined
 def _sleep(memory: int, connection: int, answered: int) -> bool:
     """Either the client sees that we sleep and rings, or we see its request. Never neither."""
+    store_release(memory + DAEMON_CPU, ANY_CPU)
     store_in_order(memory + ASLEEP, 1)
     alive = load_in_order(memory + REQUEST) != answered or sleep_on(connection, FOREVER)
     store_release(memory + ASLEEP, 0)
     return alive
+
+
+@inlined
+def _respond(memory: int, connection: int, sequence: int, refusal: int) -> None:
+    """Either the client sees the answer, or we see that it sleeps and ring."""
+    store_release(memory + REFUSAL, refusal)
+    store_in_order(memory + RESPONSE, sequence)
+    if load_in_order(memory + CLIENT_ASLEEP):
+        ring(connection)
 
 
 def _serve(
@@ -81,9 +102,9 @@ def _serve(
             statistics.late += seconds > deadline_seconds
         else:
             statistics.refused += 1
-        store_release(memory + REFUSAL, refusal)
-        store_release(memory + RESPONSE, answered)
-        spin = spin_seconds
+        cpu = publish_cpu(memory + DAEMON_CPU)
+        _respond(memory, connection, answered, refusal)
+        spin = 0.0 if would_starve(cpu, load_acquire(memory + CLIENT_CPU)) else spin_seconds
 
 
 _EXAMPLE = (0, 0, plan_layout(1, 1), 0, 0, 0, 0.0, 0.0)

@@ -57,10 +57,8 @@ def test_the_example_on_arm64(tmp_path, lane_daemon):
 
 def test_the_compiled_ends_order_their_atomics():
     """x86-64 would forgive a missing order, so it is read from the portable form of the code."""
-    for compiled, wanted in (
-        (loop._compiled_serve, {"load acquire", "store release", "store seq_cst", "load seq_cst"}),
-        (exchange.exchange, {"load acquire", "store seq_cst", "load seq_cst"}),
-    ):
+    wanted = {"load acquire", "store release", "store seq_cst", "load seq_cst"}
+    for compiled in (loop._compiled_serve, exchange.exchange):
         (signature,) = compiled.signatures
         code = njit(signature)(compiled.py_func).inspect_llvm(signature)
         found = re.findall(r"(load|store) atomic i32.* (\w+), align 4", code)
@@ -76,6 +74,8 @@ def test_the_header_follows_the_table_of_fields(tmp_path):
     words = {"request": layout.REQUEST, "slot.rows": layout.ROWS, "slot.flags": layout.FLAGS}
     words |= {"slot.per_row": layout.PER_ROW, "response": layout.RESPONSE}
     words |= {"refusal": layout.REFUSAL, "asleep": layout.ASLEEP, "revision": 88, "extras": 520}
+    words |= {"client_asleep": layout.CLIENT_ASLEEP, "client_cpu": layout.CLIENT_CPU}
+    words |= {"daemon_cpu": layout.DAEMON_CPU}
     facts = {f"RELAYD_{status.name}": status.value for status in Status}
     facts["sizeof(relayd_lane_control)"] = layout.BUFFERS_START
     facts["RELAYD_RELAY_NOISE_COVARIANCE"] = fields.field_named(
