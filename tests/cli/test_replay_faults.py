@@ -30,7 +30,7 @@ def test_the_target_that_most_rows_could_reach(tmp_path, limit):
     flags = ["--sinr-target-db=27"] + [f"--max-power-watts={limit}"] * bool(limit)
     _, out = replay(save_npz(tmp_path, h1=H1, h2=H2), tmp_path, *flags)
     assert "cannot reach 27 dB" in out
-    target = float(re.search(r"90% (\S+) dB", out)[1])
+    target = float(re.search(r"99% of rows could reach \S+ dB, 90% (\S+) dB", out)[1])
     first, second, noise = scenario(H1, H2)
     for step, reaches in ((0, True), (0.2, False)):
         first.sinr_target_db = second.sinr_target_db = target + step

@@ -102,6 +102,6 @@ def _reachable_targets(solve: Solve, requests: Requests, rows: NDArray[np.intp])
         if np.isfinite(reached):
             own = dict.fromkeys(f"{np.floor((t + reached) * 10) / 10:.1f}" for t in targets)
             parts.append(
-                f"{percent}%{'' if parts else ' of rows could reachable'} {'/'.join(own)} dB"
+                f"{percent}%{'' if parts else ' of rows could reach'} {'/'.join(own)} dB"
             )
     return ", ".join(parts) or "most rows cannot reach any target"
