@@ -16,31 +16,34 @@ def matched_filter_watts(scenario: Scenario) -> Reals:
     relay_noise = np.asarray(scenario.relay_noise_watts)
     h = np.array([terminal.channel for terminal in terminals])
     energy = np.sum(np.abs(h) ** 2, axis=-1)
-    c2 = np.abs(np.sum(h[0].conj() * h[1], axis=-1)) ** 2 / (energy[0] * energy[1])
-    heard = [np.asarray(t.tx_power_watts) * own for t, own in zip(terminals, energy, strict=True)]
+    # The squared cosine of the angle between the two channels.
+    overlap = np.abs(np.sum(h[0].conj() * h[1], axis=-1)) ** 2 / (energy[0] * energy[1])
+    received_watts = [
+        np.asarray(terminal.tx_power_watts) * own
+        for terminal, own in zip(terminals, energy, strict=True)
+    ]
 
     def watts(angle: Reals) -> Reals:
         # For unit channels, weights[i] is that of the beam to terminal i.
         weights = (np.cos(angle), np.sin(angle))
-        both = np.sin(2 * angle)
-        size = np.zeros_like(angle)
-        power = relay_noise * (1 + c2 * both)
+        cross_term = np.sin(2 * angle)
+        # The power is that of the unit weights, times the least squared scale for both targets.
+        unit_watts = relay_noise * (1 + overlap * cross_term)
+        scale_squared = np.zeros_like(angle)
         for i, terminal in enumerate(terminals):
             own = weights[i]
             other = weights[1 - i]
-            through = own**2 + c2 * (other**2 + both)
-            signal = heard[1 - i] * (own + c2 * other) ** 2
-            spare = (
-                signal / 10 ** (np.asarray(terminal.sinr_target_db) / 10) - relay_noise * through
-            )
+            noise_gain = own**2 + overlap * (other**2 + cross_term)
+            signal = received_watts[1 - i] * (own + overlap * other) ** 2
+            target = 10 ** (np.asarray(terminal.sinr_target_db) / 10)
+            headroom = np.maximum(signal / target - relay_noise * noise_gain, 0)
             with np.errstate(divide="ignore"):
-                size = np.maximum(
-                    size, np.asarray(terminal.noise_watts) / (energy[i] * np.maximum(spare, 0))
-                )
-            power = power + heard[1 - i] * through
-        return np.asarray(size * power)
+                needed = np.asarray(terminal.noise_watts) / (energy[i] * headroom)
+            scale_squared = np.maximum(scale_squared, needed)
+            unit_watts = unit_watts + received_watts[1 - i] * noise_gain
+        return np.asarray(scale_squared * unit_watts)
 
-    centre = np.zeros_like(c2)
+    centre = np.zeros_like(overlap)
     width = np.pi
     for _ in range(_PASSES):
         angles = centre + width * np.linspace(-0.5, 0.5, _POINTS)[:, None]

@@ -51,7 +51,8 @@ def _store(group, variables):
         if array.dtype.kind == "c":
             array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
         elif array.dtype.kind == "b":
-            array, kind = array.astype(np.uint8), "logical"
+            array = array.astype(np.uint8)
+            kind = "logical"
         group.create_dataset(name, data=array).attrs["MATLAB_class"] = np.bytes_(kind)
 
 

@@ -19,7 +19,8 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, failure):
 
 
 def test_a_replaced_file_keeps_its_permissions_and_its_links(tmp_path):
-    path, link = tmp_path / "out.csv", tmp_path / "link.csv"
+    path = tmp_path / "out.csv"
+    link = tmp_path / "link.csv"
     path.write_text("old")
     path.chmod(0o600)
     link.symlink_to(path)

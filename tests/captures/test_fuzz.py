@@ -94,7 +94,9 @@ def test_fuzz_long_runs(parse):
 
 
 def test_fuzz_tables(tmp_path):
-    rng, path, outcomes = random.Random(2), tmp_path / "a.csv", set()
+    rng = random.Random(2)
+    path = tmp_path / "a.csv"
+    outcomes = set()
     for text in texts(3, 500):
         start = rng.randrange(len(CLEAN))
         path.write_text(CLEAN[:start] + text + CLEAN[start + rng.randrange(4) :], "utf-8")
@@ -112,7 +114,8 @@ def test_fuzz_names(tmp_path):
 
 
 def test_long_cells_and_wide_headers(tmp_path):
-    path, wide = tmp_path / "a.csv", "".join(f",x{i}" for i in range(LONG // 4))
+    path = tmp_path / "a.csv"
+    wide = "".join(f",x{i}" for i in range(LONG // 4))
     for cell in ("1" * 100_000 + "x", "1" * 100_000 + "+1", " " * 100_000 + "x"):
         path.write_text(f"h1_0,h2_0\n1,2\n{cell},3\n")
         assert read(path).h2[0] == 2

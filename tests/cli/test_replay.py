@@ -20,7 +20,8 @@ from tests.support.scenarios import select
 FLAGS = ["--tx-power-watts", 1, "--noise-watts", 0.01, "--relay-noise-watts", 0.01]
 FLAGS += ["--sinr-target-db", 10]
 H1, H2 = channels(120, 4)
-H1[1], H1[2] = 0, np.nan
+H1[1] = 0
+H1[2] = np.nan
 OCCUPIED = np.arange(120) % 30 != 0
 
 
@@ -44,7 +45,8 @@ def replay(path, folder, *words):
 def test_measured_captures_locally_and_on_a_daemon(tmp_path, daemon, name):
     path = need_capture(name)
     with np.load(path) as data:
-        h1, h2, occupied = data["h1"], data["h2"], data["occupied"]
+        h1, h2 = data["h1"], data["h2"]
+        occupied = data["occupied"]
     local, _ = replay(path, tmp_path)
     assert " ".join(local) == "status matrix power_watts gap_db sinr1_db sinr2_db"
     np.testing.assert_array_equal(local["status"], np.where(occupied, Status.OK, Status.SKIPPED))

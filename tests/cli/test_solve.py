@@ -173,7 +173,8 @@ def test_bad_json(tmp_path, text, message):
 
 
 def test_a_real_radio_from_flags_and_from_json(tmp_path):
-    covariance, limits = [[0.1, 0.02j, 0], [-0.02j, 0.2, 0], [0, 0, 0.05]], [0.05, 1, 1]
+    covariance = [[0.1, 0.02j, 0], [-0.02j, 0.2, 0], [0, 0, 0.05]]
+    limits = [0.05, 1, 1]
     first = Terminal(H1, 1, 0.1, 10, downlink=[1j, 2, 0])
     expected = relayd.solve(
         first, SCENARIO[1], relay_noise_covariance=covariance, max_antenna_power_watts=limits

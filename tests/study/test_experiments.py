@@ -73,10 +73,12 @@ def test_plain_descent_takes_polak_ribieres_steps_until_the_rule():
         def slope(at, power=power):
             return np.array([power(at + d) - power(at - d) for d in 1e-6 * np.eye(2)]) / 2e-6
 
-        point, powers = np.zeros(2), [power([0, 0])]
+        point = np.zeros(2)
+        powers = [power([0, 0])]
         direction = -slope(point)
         while len(powers) == 1 or powers[-1] <= 0.995 * powers[-2]:
-            old, unit = slope(point), direction / np.linalg.norm(direction)
+            old = slope(point)
+            unit = direction / np.linalg.norm(direction)
             line = minimize_scalar(lambda t, p=point, u=unit, f=power: f(p + t * u), (0, 1e-3))
             point = point + line.x * unit
             new = slope(point)
@@ -114,8 +116,10 @@ def test_errors_are_within_their_bound_as_often_as_the_paper_says():
 
 
 def test_true_sinr_matches_a_simulated_link_with_its_leftover_echo():
-    rng, symbols = np.random.default_rng(1), 200_000
-    estimates, errors = CHANNELS[:, :1], 0.2 * rayleigh(rng, 2, 1, 4)
+    rng = np.random.default_rng(1)
+    symbols = 200_000
+    estimates = CHANNELS[:, :1]
+    errors = 0.2 * rayleigh(rng, 2, 1, 4)
     matrix = relayd.solve(*perfect.paper_scenario(estimates, 1, 1)).matrix
     known, true = estimates[:, 0], (estimates + errors)[:, 0]
     sent = np.sqrt(10) * rayleigh(rng, 2, symbols)
