@@ -30,6 +30,9 @@ class BeamformingServiceStub:
 
     The relay receives y = h1*x1 + h2*x2 + noise and sends A*y. Terminal i receives transpose(g_i)*A*y + noise,
     where its downlink g_i is h_i unless it is given. Nothing is conjugated.
+    The covariance of the relay's noise n is R = E[n * conjugate_transpose(n)], so R[i][k] = E[n_i * conj(n_k)].
+    For snapshots X of antennas x N, NumPy has X @ X.conj().T / N, and MATLAB X * X' / N. MATLAB's cov(X.') is
+    the conjugate of R, which the daemon cannot detect.
     Any consistent unit of power may stand in for watts.
     """
 
@@ -66,6 +69,9 @@ class BeamformingServiceServicer:
 
     The relay receives y = h1*x1 + h2*x2 + noise and sends A*y. Terminal i receives transpose(g_i)*A*y + noise,
     where its downlink g_i is h_i unless it is given. Nothing is conjugated.
+    The covariance of the relay's noise n is R = E[n * conjugate_transpose(n)], so R[i][k] = E[n_i * conj(n_k)].
+    For snapshots X of antennas x N, NumPy has X @ X.conj().T / N, and MATLAB X * X' / N. MATLAB's cov(X.') is
+    the conjugate of R, which the daemon cannot detect.
     Any consistent unit of power may stand in for watts.
     """
 
@@ -133,6 +139,9 @@ class BeamformingService:
 
     The relay receives y = h1*x1 + h2*x2 + noise and sends A*y. Terminal i receives transpose(g_i)*A*y + noise,
     where its downlink g_i is h_i unless it is given. Nothing is conjugated.
+    The covariance of the relay's noise n is R = E[n * conjugate_transpose(n)], so R[i][k] = E[n_i * conj(n_k)].
+    For snapshots X of antennas x N, NumPy has X @ X.conj().T / N, and MATLAB X * X' / N. MATLAB's cov(X.') is
+    the conjugate of R, which the daemon cannot detect.
     Any consistent unit of power may stand in for watts.
     """
 
