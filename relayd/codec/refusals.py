@@ -1,6 +1,10 @@
 """Say why a request was refused, in the terms of its message."""
 
+import ctypes
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from relayd.codec.request import BAD_SCALE, NOT_INTEGERS, TOO_MANY_ROWS
 from relayd.model import fields, slot
@@ -38,7 +42,17 @@ def refusal(code: int, request: Any) -> Exception:
         return MemoryError()
     if code == TOO_MANY_ROWS:
         return too_many_rows(request["rows"])
-    return ValueError(_reason(code, request) or refusal_message(code, as_slot(request)))
+    refused = as_slot(request)
+    if code == slot.BAD_COVARIANCE:
+        refused.arrays[slot.COVARIANCE] = _covariance(request, refused.antennas)
+    return ValueError(_reason(code, request) or refusal_message(code, refused))
+
+
+def _covariance(request: Any, antennas: int) -> NDArray[np.complex128]:
+    """The slot's one matrix. The bytes that the request points into must still be alive."""
+    address = int(request["addresses"][slot.COVARIANCE])
+    data = ctypes.string_at(address, int(request["sizes"][slot.COVARIANCE]))
+    return np.frombuffer(data, np.complex128).reshape(antennas, antennas)
 
 
 def _reason(code: int, request: Any) -> str:

@@ -1,6 +1,7 @@
 """Check the arguments of `solve`, and flatten them into a slot."""
 
 import math
+import warnings
 from operator import attrgetter
 from typing import Any, Literal, TypedDict
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from relayd.model import Terminal, fields
+from relayd.model.covariance import in_double_precision
 from relayd.model.fields import CF32, CF64, CI16, FIELDS, INDEX, MAX_ANTENNAS, Field
 from relayd.model.slot import (
     ANTENNAS,
@@ -42,6 +44,8 @@ class Options(TypedDict, total=False):
 _MAX_ROWS = 2**32 - 1
 # A larger integer takes the slow way, which reports one that does not fit a float.
 _INT64_END = 2**63
+# Counted from the warning, through `_channels`, `make_slot` and `solve`.
+_CALLER_OF_SOLVE = 5
 _DEFAULTS = [field.default for field in FIELDS]
 _KEYWORDS = {f.name: i for i, f in enumerate(FIELDS) if f.is_argument and "." not in f.name}
 _NUMBERS = {i for i, f in enumerate(FIELDS) if fields.ROW_VALUE <= f.kind <= fields.SLOT_VALUE}
@@ -159,7 +163,7 @@ def _array(field: Field, value: Any, antennas: int) -> tuple[NDArray[Any], Shape
         if array.shape[-2:] != square:
             wanted = f"(..., {antennas}, {antennas})"
             raise ValueError(f"{field.name} must have shape {wanted}, not {array.shape}")
-        return np.asarray(array, _COMPLEX128), square if array.ndim > 2 else None
+        return in_double_precision(array), square if array.ndim > 2 else None
     array = np.asarray(_numbers(field.name, value, "iuf"), np.float64)
     if field.kind == fields.ROW_VALUE:
         return array, ()
@@ -189,6 +193,8 @@ def _channels(*terminals: Terminal) -> tuple[dict[int, NDArray[Any]], int]:
             raise ValueError(
                 f"{field.name} must have shape (..., antennas), but is a single number"
             )
+        elif array.dtype.kind != "c":
+            _warn_of_pairs(field.name, array)
         arrays[index] = array
         is_single = is_single and array.dtype.char == "F"
     if scaled:
@@ -196,6 +202,21 @@ def _channels(*terminals: Terminal) -> tuple[dict[int, NDArray[Any]], int]:
     for index, array in arrays.items():
         arrays[index] = np.asarray(array, _COMPLEX64 if is_single else _COMPLEX128)
     return arrays, CF32 if is_single else CF64
+
+
+def _warn_of_pairs(name: str, array: NDArray[Any]) -> None:
+    """Real numbers in twos are valid gains of two antennas, but far more often raw samples."""
+    # A plain matrix such as [[1, 0], [0, 1]] is left in peace, unless it has a sample's type.
+    least_axes = 2 if array.dtype.char == "h" else 3
+    if array.shape[-1] != 2 or array.ndim < least_axes:
+        return
+    cure = "give channel_scale" if array.dtype.kind in "iu" else "pass `pairs @ [1, 1j]`"
+    warnings.warn(
+        f"{name} is {array.dtype.name} with shape {array.shape} and has no channel_scale, so it is "
+        f"solved as real gains of 2 antennas; if it holds (real, imaginary) pairs, {cure}, and "
+        "otherwise make it complex",
+        stacklevel=_CALLER_OF_SOLVE,
+    )
 
 
 def _pairs(name: str, array: NDArray[Any], terminal: Terminal) -> NDArray[np.int16]:

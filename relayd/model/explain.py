@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from relayd.model import Solution, Status, Terminal
+from relayd.model.covariance import covariance_fault, dead_antennas
 from relayd.model.fields import FIELDS
 
 # Within this of its ceiling, the solver may refuse a target that is just below it.
@@ -39,13 +40,14 @@ def explain(
     if status is Status.OK:
         return ""
     terminals = _plain(terminal1), _plain(terminal2)
-    relay_noise = np.asarray(relay_noise_watts if covariance is None else covariance)
     power = _number(solution.power_watts)
     match status:
         case Status.INFEASIBLE:
-            return _infeasible(terminals, relay_noise)
+            return _infeasible(
+                terminals, np.asarray(relay_noise_watts if covariance is None else covariance)
+            )
         case Status.INVALID:
-            return _invalid(terminals, relay_noise)
+            return explain_invalid(terminal1, terminal2, relay_noise_watts, covariance)
         case Status.SKIPPED:
             return "the row is masked out by active"
         case Status.IMPRECISE:
@@ -119,11 +121,13 @@ def _snr_at_relay_db(terminal: _PlainTerminal, relay_noise: NDArray[Any]) -> flo
     if terminal.tx_power_watts == 0:
         return -math.inf
     channel = terminal.channels["channel"]
-    watts = relay_noise.flat[0].real
+    watts = relay_noise.real.max()
     gain_db = 20 * math.log10(terminal.norm() - terminal.csi_error)
     if relay_noise.size > 1:
         direction = channel / _norm(channel)
-        normalised = relay_noise.reshape(len(channel), -1) / watts
+        normalised = relay_noise.reshape(len(channel), -1).astype(np.complex128) / watts
+        # The channel is zero at a dead antenna, so any noise there gives the same SNR.
+        normalised += np.diag(dead_antennas(normalised))
         gain_db += 10 * math.log10(abs(np.vdot(direction, np.linalg.solve(normalised, direction))))
     return gain_db + 10 * (math.log10(terminal.tx_power_watts) - math.log10(watts))
 
@@ -141,14 +145,27 @@ def _falls_short(
     )
 
 
-def _invalid(terminals: tuple[_PlainTerminal, _PlainTerminal], relay_noise: NDArray[Any]) -> str:
+def explain_invalid(
+    terminal1: Terminal,
+    terminal2: Terminal,
+    relay_noise_watts: ArrayLike | None,
+    covariance: ArrayLike | None,
+) -> str:
+    """Why a single pair is INVALID."""
+    terminals = _plain(terminal1), _plain(terminal2)
     reasons = [
         f"terminal{number}.{name} holds a value that is not finite"
         for number, terminal in enumerate(terminals, 1)
         for name, channel in terminal.channels.items()
         if not np.isfinite(channel).all()
     ]
-    values = {"relay_noise_watts": relay_noise.item().real} if relay_noise.size == 1 else {}
+    values = {}
+    if covariance is not None:
+        uplinks = np.array([terminal.channels["channel"] for terminal in terminals])
+        if fault := covariance_fault(np.reshape(covariance, (uplinks.shape[1], -1)), uplinks):
+            reasons.append(fault)
+    elif relay_noise_watts is not None:
+        values["relay_noise_watts"] = _number(relay_noise_watts)
     for number, terminal in enumerate(terminals, 1):
         values |= {f"terminal{number}.{name}": value for name, value in terminal._asdict().items()}
     for field in FIELDS:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relayd.model import Solution, Status, fields
+from relayd.model.covariance import OUT_OF_RANGE, covariance_fault
 from relayd.model.fields import CF32, CF64, FIELDS, INDEX, NO_LIMIT, OUTPUTS, Output, field_named
 
 DEFAULT_ITERATIONS = 6
@@ -201,12 +202,12 @@ def to_solution(answer: Answer, shape: Shape) -> Solution:
 def refusal_message(code: int, slot: Slot) -> str:
     """For any refusal but a BAD_SIZE, which only the wire can cause."""
     if code == NEEDS_POWER_LIMIT:
-        return "best_effort needs max_power_watts: without a limit, more power is always better"
-    if code == BAD_COVARIANCE:
         return (
-            "relay_noise_covariance must be finite, Hermitian and positive definite, with no "
-            "interferer more than about 80 dB above the noise"
+            "best_effort needs max_power_watts, or a limit on the slot or its antennas with "
+            "slot_policy share: without a limit, more power is always better"
         )
+    if code == BAD_COVARIANCE:
+        return covariance_fault(slot.arrays[COVARIANCE]) or OUT_OF_RANGE
     index = code - BAD_VALUE
     field = FIELDS[index]
     value = slot.values[index]

@@ -123,7 +123,7 @@ def test_every_transport_answers_as_the_library_does(solvers, options):
     [
         (
             {"relay_noise_covariance": -np.eye(4)},
-            "relay_noise_covariance must be finite, Hermitian",
+            "relay_noise_covariance is not positive definite",
         ),
         ({"relay_noise_covariance": np.eye(4), "relay_noise_watts": 1}, "not both"),
         (

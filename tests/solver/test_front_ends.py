@@ -149,7 +149,7 @@ BAD_COVARIANCES = {
 @pytest.mark.parametrize("name", BAD_COVARIANCES)
 def test_a_bad_covariance_is_refused_or_spoils_its_row(name):
     first, second, covariance = scenario = real_radio(12, antennas=2, name="wide")
-    with pytest.raises(ValueError, match="relay_noise_covariance must be finite, Hermitian"):
+    with pytest.raises(ValueError, match=r"relay_noise_covariance (is|holds) "):
         relayd.solve(first, second, relay_noise_covariance=BAD_COVARIANCES[name])
     expected = solve(scenario).status
     covariance[4], expected[4] = BAD_COVARIANCES[name], Status.INVALID
