@@ -1,7 +1,7 @@
 """Choose both terminals' arrays, in one file or two, and check that they belong together."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +28,8 @@ class Capture(NamedTuple):
         return len(self.occupied), self.h1.layout.antennas
 
 
-def _named(channel: Channel, name: str) -> LazyArray:
+def named_array(channel: Channel, name: str) -> LazyArray:
+    """Another variable of the file that holds `channel`."""
     source = channel.source
     root = source.read_more(name) if source.read_more else source.root
     if not root or not (array := find(root, name)):
@@ -41,34 +42,12 @@ def read_like(channel: Channel, name: str | None) -> Channel | None:
     if name is None:
         return None
     with errors_with_path(channel.source.path):
-        array = _named(channel, name)
+        array = named_array(channel, name)
         if array.shape != channel.array.shape:
             raise ValueError(
                 f"{name} has shape {array.shape} but the channels have {channel.array.shape}"
             )
         return Channel(channel.source, array, channel.layout, channel.terminal_index)
-
-
-def read_covariances(capture: Capture, name: str) -> NDArray[Any]:
-    """One M x M matrix, or one for each row, from the first file."""
-    n = capture.shape[1]
-    layout = capture.h1.layout
-    source = capture.h1.source
-    with errors_with_path(source.path):
-        if source.kind == "table":
-            raise ValueError("a CSV file cannot hold a covariance; give the matrix in the flag")
-        array = _named(capture.h1, name)
-        rows = tuple(layout.shape[axis] for axis in layout.row_axes)
-        if array.shape in ((n, n), (layout.rows, n, n), (*rows, n, n)):
-            matrices = array.whole()
-        elif array.shape in ((n, n, layout.rows), (n, n, *rows[::-1])):
-            matrices = array.whole().T.swapaxes(-1, -2)
-        else:
-            raise ValueError(
-                f"{name} has shape {array.shape}; a covariance needs {(n, n)}, "
-                f"or for each row {(*rows, n, n)} or {(n, n, *rows[::-1])}"
-            )
-    return matrices if matrices.ndim == 2 else matrices.reshape(-1, n, n)
 
 
 def pair_up(sources: Sequence[Source], options: ReadOptions) -> Capture:

@@ -88,7 +88,11 @@ def read_uplink(
             f"its {rows} rows are not whole frames of {length} subcarriers; "
             "--n-subcarriers sets the frame's length, and --trim drops the last, partial frame"
         )
-    occupied = None if mask is None else _occupied(mask, options.occupied or MASK, layout, length)
+    occupied = None
+    if mask is not None:
+        mask_name = options.occupied or MASK
+        occupied = _occupied(mask, mask_name, layout, length)
+        warnings += layout.flat_order_warnings(mask_name, mask.shape, source.kind)
     return Uplink(
         name=name, channel=channel, occupied=occupied, n_subcarriers=length, warnings=warnings
     )

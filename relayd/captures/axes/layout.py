@@ -73,6 +73,17 @@ class AxisLayout(NamedTuple):
             return mask.transpose([in_file.index(axis) for axis in self.row_axes]).ravel()
         return None
 
+    def flat_order_warnings(self, name: str, shape: Shape, source_kind: str) -> list[str]:
+        """For an array with one entry for each row, if the file would flatten them otherwise."""
+        flattened = sorted(self.row_axes, reverse=source_kind == "matlab")
+        if [size for size in shape if size > 1] != [self.rows] or flattened == self.row_axes:
+            return []
+        grid = tuple(self.shape[axis] for axis in sorted(self.row_axes))
+        return [
+            f"{name} has one axis for all {self.rows} rows, which is read frame after frame; if it "
+            f"was flattened in the channels' order, save it with their axes {grid} instead"
+        ]
+
     def agrees(self, n_subcarriers: int | None, mask_shape: Shape | None) -> bool:
         length = self.size("subcarriers") or n_subcarriers
         if n_subcarriers and (length != n_subcarriers or self.rows % n_subcarriers):

@@ -3,6 +3,7 @@
 import argparse
 import errno
 import sys
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -23,7 +24,7 @@ from relayd.cli.options.problem_flags import (
 )
 from relayd.cli.progress import progress
 from relayd.cli.replay.flags import add_capture_flags, collect_read_options
-from relayd.cli.replay.outage import explain_outage
+from relayd.cli.replay.outage import explain_invalid_rows, explain_outage
 from relayd.cli.replay.requests import FRAME_LIMITS, Requests
 from relayd.cli.replay.summary import SolvedRows, summarise
 from relayd.common.atomic import check_destination
@@ -80,15 +81,16 @@ def _replay(arguments: argparse.Namespace, stack: ExitStack) -> None:
         _load_solver()
     with progress("reading") as report:
         capture = stack.enter_context(open_capture(paths, collect_read_options(arguments), report))
-    for warning in capture.warnings:
-        print(f"relayd replay: {printable(warning)}", file=sys.stderr)
+    _warn(capture.warnings)
 
     slots = _slots(capture, parameters, remote=arguments.daemon is not None)
     requests = Requests(capture, parameters, arguments)
+    _warn(requests.warnings)
     results = ResultWriter(arguments.output, stack) if arguments.output else None
     with chosen_solver(arguments) as solve, progress("solving") as report:
         solved = _solve_all(solve, requests, slots, results, report)
         reasons = explain_outage(solve, requests, solved, _chunk_rows(capture))
+    reasons += explain_invalid_rows(requests, solved)
     if np.any(solved.status == Status.OVER_SLOT_LIMIT) and slots[0].stop != capture.n_subcarriers:
         print(
             f"relayd replay: the daemon's limit on a slot was applied to {slots[0].stop} rows "
@@ -105,6 +107,11 @@ def _replay(arguments: argparse.Namespace, stack: ExitStack) -> None:
         title = " and ".join(path.name for path in paths)
         plot_power(arguments.plot, solved, capture.n_subcarriers, title)
     print(summary)
+
+
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"relayd replay: {printable(warning)}", file=sys.stderr)
 
 
 def _load_solver() -> None:
@@ -161,8 +168,7 @@ def _solve_all(
     solved = SolvedRows(np.empty(total, np.uint8), np.empty(total))
     for rows in slots:
         report(rows.start / total)
-        scenario, options = requests.of(rows)
-        part = solve(*scenario, **options)
+        part = requests.solve(solve, rows)
         solved.status[rows] = part.status
         solved.power_watts[rows] = part.power_watts
         if results:

@@ -1,6 +1,6 @@
-"""Why a capture's rows are in outage, and which target they could reach.
+"""Why a capture's rows are in outage or INVALID, and which target they could reach.
 
-Both come from solving a sample again, so they hold for every option and for a daemon's limits.
+An outage is explained by solving a sample again, which covers every option and a daemon's limits.
 """
 
 import re
@@ -15,11 +15,12 @@ from relayd.cli.options.backend import Solve
 from relayd.cli.replay.requests import FRAME_LIMITS, Requests
 from relayd.cli.replay.summary import SolvedRows, in_outage
 from relayd.model import Status
-from relayd.model.explain import explain
+from relayd.model.explain import explain, explain_invalid
 
 # Each row of the first sample is a call of its own. The second leaves 20 rows in the worst 1%.
 _CAUSE_SAMPLE = 128
 _TARGET_SAMPLE = 2048
+_MAX_FAULTS = 4
 _PERCENTS = (99, 90, 50)
 # Halving this range 15 times leaves about 0.01 dB.
 _RANGE_DB = 200.0
@@ -54,6 +55,29 @@ def explain_outage(
     return [f"cause   {cause}", f"target  {reachable}"]
 
 
+def explain_invalid_rows(requests: Requests, solved: SolvedRows) -> list[str]:
+    """A line for each of the commonest faults."""
+    invalid = solved.status == Status.INVALID
+    count = int(invalid.sum())
+    reasons = {}
+    for row in _sample(invalid, _CAUSE_SAMPLE).tolist():
+        scenario, options = requests.of(slice(row, row + 1))
+        reasons[row] = explain_invalid(*scenario, options.get("relay_noise_covariance"))
+    lines = []
+    for rows in _alike(reasons)[:_MAX_FAULTS]:
+        share = f"{len(rows)} of {'a sample of ' * (len(reasons) < count)}{len(reasons)}"
+        lines.append(f"invalid {share}, such as row {rows[0]}: {reasons[rows[0]]}")
+    return lines
+
+
+def _alike(reasons: dict[int, str]) -> list[list[int]]:
+    """The rows whose reasons differ only in their numbers, the largest group first."""
+    groups = defaultdict(list)
+    for row, reason in reasons.items():
+        groups[_NUMBER.sub("", reason)].append(row)
+    return sorted(groups.values(), key=len, reverse=True)
+
+
 def _sample(among: NDArray[np.bool_], size: int) -> NDArray[np.intp]:
     # At random, because a fixed stride could meet the same subcarrier in every frame.
     rows = np.flatnonzero(among)
@@ -63,7 +87,7 @@ def _sample(among: NDArray[np.bool_], size: int) -> NDArray[np.intp]:
 def _commonest_reason(
     solve: Solve, requests: Requests, solved: SolvedRows, rows: NDArray[np.intp], status: Status
 ) -> tuple[int, str]:
-    kinds = defaultdict(list)
+    reasons = {}
     for row in rows.tolist():
         scenario, options = requests.of(slice(row, row + 1))
         power = solved.power_watts[row]
@@ -76,8 +100,9 @@ def _commonest_reason(
         reason = explain(*scenario, alone, covariance)
         if not (np.any(scenario[0].channel) and np.any(scenario[1].channel)):
             reason += "; capture tools fill an absent transmitter with zeros"
-        kinds[_NUMBER.sub("", reason)].append((row, reason))
-    return max(kinds.values(), key=len)[0]
+        reasons[row] = reason
+    row = _alike(reasons)[0][0]
+    return row, reasons[row]
 
 
 def _reachable_targets(solve: Solve, requests: Requests, rows: NDArray[np.intp]) -> str:
@@ -101,7 +126,5 @@ def _reachable_targets(solve: Solve, requests: Requests, rows: NDArray[np.intp])
         reached = np.sort(best)[len(best) * (100 - percent) // 100]
         if np.isfinite(reached):
             own = dict.fromkeys(f"{np.floor((t + reached) * 10) / 10:.1f}" for t in targets)
-            parts.append(
-                f"{percent}%{'' if parts else ' of rows could reach'} {'/'.join(own)} dB"
-            )
+            parts.append(f"{percent}%{'' if parts else ' of rows could reach'} {'/'.join(own)} dB")
     return ", ".join(parts) or "most rows cannot reach any target"
