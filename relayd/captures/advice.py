@@ -5,12 +5,15 @@ import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import combinations, islice
+from typing import NamedTuple
 
-from relayd.captures.axes.guess import likely_layouts
+from relayd.captures.axes.guess import likely_layouts, stands_out
+from relayd.captures.axes.tools import tool_layout
 from relayd.captures.listing import contents
+from relayd.captures.offers import are_named_as_a_pair, is_named_as_a_channel, offer_lines
 from relayd.captures.pair import pair_up
-from relayd.captures.source import LayoutError, ReadOptions, Source
+from relayd.captures.source import Axes, LayoutError, ReadOptions, Source
 from relayd.captures.tree import LazyArray
 from relayd.captures.uplink import candidates, read_hints, required
 
@@ -34,6 +37,17 @@ def list_arrays(source: Source) -> list[str]:
     return lines + ["  and more"] * (len(items) > _MAX_SHOWN)
 
 
+class _Offer(NamedTuple):
+    options: ReadOptions
+    is_likely: bool  # something in the file speaks for both its names and its axes
+
+
+class _Names(NamedTuple):
+    h1: str
+    h2: str
+    is_likely: bool
+
+
 def offer_flags(sources: Sequence[Source], options: ReadOptions) -> list[str]:
     """Each offer has been tried, so that none leads back to the same error."""
     working = []
@@ -41,60 +55,86 @@ def offer_flags(sources: Sequence[Source], options: ReadOptions) -> list[str]:
     with suppress(ValueError):
         for offer in islice(_offers(sources, options), _MAX_TRIED):
             try:
-                pair_up(sources, offer)
-                working.append(_flags(offer))
+                pair_up(sources, offer.options)
+                working.append(offer)
             except LayoutError:
                 pass
             except ValueError:
-                further.append(_flags(offer))
+                further.append(offer)
     offers = working[:_MAX_OFFERS] or further[:1]
-    if not offers and len(sources) == 1 and len(candidates(sources[0])) == 1:
-        return ["if that is one terminal, name the other's file too: relayd replay FILE1 FILE2"]
-    return [f"{'or' if i else 'most likely'}: {flags}" for i, flags in enumerate(offers)]
+    is_likely = bool(offers) and offers[0].is_likely
+    lines = offer_lines([_flags(offer.options) for offer in offers], is_likely)
+    if not is_likely and len(sources) == 1 and len(candidates(sources[0])) == 1:
+        lines.append(
+            "if that is one terminal, name the other's file too: relayd replay FILE1 FILE2"
+        )
+    return lines
 
 
-def _offers(sources: Sequence[Source], options: ReadOptions) -> Iterator[ReadOptions]:
+def _offers(sources: Sequence[Source], options: ReadOptions) -> Iterator[_Offer]:
     blank = replace(options, h1="h1", h2="h2", channels=None, axes=None, terminals=None)
-    source = sources[0]
-    for h1, h2 in _names(sources, options):
+    for h1, h2, likely_names in _names(sources, options):
         shared = h1 == h2 and len(sources) == 1
         named = replace(blank, channels=h1) if h1 == h2 else replace(blank, h1=h1, h2=h2)
-        array = required(source, h1)
-        hints, _ = read_hints(source, h1, options)
-        iq = not array.is_complex and 2 in array.shape and source.kind != "table"
-        stacked = shared or sum(size > 1 for size in array.shape) - iq > 3
-        # The user's own axes come first, in case it was only a name or a terminal that failed.
-        layouts = [options.axes] if options.axes else []
-        layouts += [layout.axes for layout in likely_layouts(array.shape, hints, stacked, iq)]
-        for axes in dict.fromkeys(layouts):
-            if "terminals" not in axes:
-                yield replace(named, axes=axes)
-                continue
-            for terminals in dict.fromkeys((options.terminals, (0, int(shared)))):
-                if terminals:
-                    yield replace(named, axes=axes, terminals=terminals)
+        for axes, likely_axes in _axes(sources[0], h1, options, shared).items():
+            pairs: list[tuple[int, int] | None] = [None]
+            if "terminals" in axes:
+                pairs = [*dict.fromkeys(filter(None, (options.terminals, (0, int(shared)))))]
+            for terminals in pairs:
+                offer = replace(named, axes=axes, terminals=terminals)
+                yield _Offer(offer, likely_names and likely_axes)
 
 
-def _names(sources: Sequence[Source], options: ReadOptions) -> Iterator[tuple[str, str]]:
+def _axes(source: Source, name: str, options: ReadOptions, shared: bool) -> dict[Axes, bool]:
+    """Readings of the array `name`, the best first, and whether each is likely."""
+    array = required(source, name)
+    hints, _ = read_hints(source, name, options)
+    iq = not array.is_complex and 2 in array.shape and source.kind != "table"
+    # The user's own axes come first, in case it was only a name or a terminal that failed.
+    readings = {options.axes: True} if options.axes else {}
+    stacked = shared or sum(size > 1 for size in array.shape) - iq > 3
+    for has_terminals in (shared, stacked) if array.is_complex else ():
+        known = tool_layout(array.shape, hints.from_matlab, has_terminals)
+        if known and hints.allow(known):
+            readings.setdefault(known.axes, True)
+    layouts = likely_layouts(array.shape, hints, stacked, iq)
+    for layout in layouts:
+        readings.setdefault(layout.axes, stands_out(layout, layouts, hints))
+    return readings
+
+
+def _names(sources: Sequence[Source], options: ReadOptions) -> Iterator[_Names]:
     """The user's own names if they lead to arrays; otherwise those of the largest arrays."""
     h1, h2 = (options.stated_name(terminal) or f"h{terminal + 1}" for terminal in (0, 1))
     with suppress(LayoutError):
         required(sources[0], h1), required(sources[-1], h2)
-        yield h1, h2
+        yield _Names(h1, h2, is_likely=True)
         return
-    arrays = [candidates(source) for source in sources]
-    largest = [max(each, key=lambda name: math.prod(each[name].shape)) for each in arrays]
+    arrays = [_likeliest_arrays(source) for source in sources]
+    first = next(iter(arrays[0]))
     if len(sources) == 2:
-        yield largest[0], largest[1]
+        yield _Names(first, next(iter(arrays[1])), all(len(each) == 1 for each in arrays))
         return
-    shape = arrays[0][largest[0]].shape
-    same_shape = [name for name, array in arrays[0].items() if array.shape == shape]
-    most_axes = 3 if arrays[0][largest[0]].is_complex else 4
-    if len(shape) > 2 and shape[0] == 2:
-        yield largest[0], largest[0]
-    if len(same_shape) > 1 and sum(size > 1 for size in shape) <= most_axes:
-        yield same_shape[0], same_shape[1]
-    yield largest[0], largest[0]
+    array = arrays[0][first]
+    names = [name for name, other in arrays[0].items() if other.shape == array.shape]
+    # An equal shape alone says little: a precoder has the shape of its channel.
+    pair = next((pair for pair in combinations(names, 2) if are_named_as_a_pair(*pair)), None)
+    most_axes = 3 if array.is_complex else 4
+    if pair:
+        yield _Names(*pair, is_likely=True)
+    elif len(names) > 1 and sum(size > 1 for size in array.shape) <= most_axes:
+        yield _Names(names[0], names[1], is_likely=False)
+    yield _Names(first, first, is_likely=len(names) == 1)
+
+
+def _likeliest_arrays(source: Source) -> dict[str, LazyArray]:
+    """The largest arrays, or those of them that are named as channels are."""
+    arrays = candidates(source)
+    most = max(math.prod(array.shape) for array in arrays.values())
+    largest = {name: array for name, array in arrays.items() if math.prod(array.shape) == most}
+    return {
+        name: array for name, array in largest.items() if is_named_as_a_channel(name)
+    } or largest
 
 
 def _flags(offer: ReadOptions) -> str:

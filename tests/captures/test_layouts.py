@@ -16,6 +16,7 @@ from tests.support.commands import run_relayd
 from tests.support.needs import ROOT, need_capture
 
 OCTAVE = ROOT / "tests" / "data" / "octave"
+GUESS = "it could be"
 K = np.arange(1, 211).reshape(70, 3)
 OCTAVE_CHANNELS = K + 1j * (K / 8 - 5), 0.5 ** (K % 4) - 1j * K
 
@@ -25,10 +26,11 @@ def saved_npy(folder, name, array):
     return folder / f"{name}.npy"
 
 
-def offered_flags(*paths):
+def offered_flags(*paths, label="most likely"):
     code, _, err = run_relayd("replay", *paths, *FLAGS)
     assert code == 2
-    return shlex.split(err.partition("most likely: ")[2].splitlines()[0]), err
+    assert ("most likely" in err) == (label == "most likely")
+    return shlex.split(err.partition(f"{label}: ")[2].splitlines()[0]), err
 
 
 def test_ubilocate_gives_the_results_of_its_converted_copy(tmp_path):
@@ -90,7 +92,9 @@ def test_a_file_for_each_terminal(tmp_path, order):
 
 def test_plain_hdf5(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        file["run/h1"], file["run/h2"], file["run/note"] = H1, H2, "text"
+        file["run/h1"] = H1
+        file["run/h2"] = H2
+        file["run/note"] = "text"
     assert_channels(read(tmp_path / "a.h5", h1="run/h1", h2="run.h2"))
     assert offered_flags(tmp_path / "a.h5")[0][:4] == ["--h1", "run.h1", "--h2", "run.h2"]
 
@@ -110,9 +114,9 @@ def test_octaves_cells_and_struct_arrays(name, options):
     assert_channels(read(OCTAVE / name, **options), *OCTAVE_CHANNELS)
 
 
-@pytest.mark.parametrize("name", ["v7.mat", "csvwrite.csv"])
-def test_the_offered_flags_read_the_file(tmp_path, name):
-    results, _ = replay(OCTAVE / name, tmp_path, *offered_flags(OCTAVE / name)[0])
+@pytest.mark.parametrize(("name", "label"), [("v7.mat", "most likely"), ("csvwrite.csv", GUESS)])
+def test_the_offered_flags_read_the_file(tmp_path, name, label):
+    results, _ = replay(OCTAVE / name, tmp_path, *offered_flags(OCTAVE / name, label=label)[0])
     np.testing.assert_array_equal(
         results["matrix"], replay(OCTAVE / "hdf5.mat", tmp_path)[0]["matrix"]
     )
@@ -127,7 +131,8 @@ def test_octaves_own_formats_come_with_their_cure(name, cause):
 
 
 def test_tables_with_no_header(tmp_path):
-    path, both = tmp_path / "a.csv", np.hstack([H1, H2])
+    path = tmp_path / "a.csv"
+    both = np.hstack([H1, H2])
     np.savetxt(path, both, delimiter=",")
     assert_channels(read(path, columns=parse_columns("terminals,antennas")))
     path.write_text(path.read_text().replace("-", "+-").replace("e+-", "e-").replace("(+-", "(-"))
@@ -141,7 +146,8 @@ def test_tables_with_no_header(tmp_path):
 
 
 def test_empty_last_columns_never_turn_an_antenna_into_a_terminal(tmp_path):
-    path, nested = tmp_path / "a.csv", parse_columns("terminals,antennas")
+    path = tmp_path / "a.csv"
+    nested = parse_columns("terminals,antennas")
     path.write_text("1j,2j,,\n3j,4j,,\n5j,6j,7j,8j\n")
     with pytest.raises(ValueError, match="its last 2 columns are empty"):
         read(path, columns=nested)
@@ -175,3 +181,95 @@ def test_another_plausible_reading_is_never_passed_over_in_silence(tmp_path, sha
 def test_a_clear_shape_gets_no_warning(tmp_path, shape):
     h1, h2 = channels(*shape)
     assert read(save_npz(tmp_path, h1=h1, h2=h2)).warnings == ()
+
+
+@pytest.mark.parametrize("name", ["appended-v4.mat", "appended-v7.mat"])
+def test_the_last_copy_of_an_appended_variable_counts(name):
+    assert_channels(read(OCTAVE / name), *OCTAVE_CHANNELS)
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate variable name")
+@pytest.mark.parametrize("name", ["appended.mat", "grown.mat"])
+def test_what_a_later_octave_appends(name):
+    path = need_capture(f"../captures/octave/{name}")
+    last = scipy.io.loadmat(path)
+    assert_channels(read(path), last["h1"], last["h2"])
+
+
+@pytest.mark.parametrize("name", ["fields-v6.mat", "fields-v7.mat"])
+def test_short_texts_and_sparse_fields_hide_nothing_else(name):
+    capture = read(OCTAVE / name, h1="run.h1", h2="run.h2")
+    assert_channels(capture, *OCTAVE_CHANNELS)
+    assert capture.n_subcarriers == 35
+    for sparse in ("used", "run.used", "run.weights"):
+        with pytest.raises(ValueError, match=rf"{sparse} is a sparse matrix; save it as full"):
+            read(OCTAVE / name, h1="run.h1", h2="run.h2", occupied=sparse)
+
+
+@pytest.mark.parametrize("name", ["struct-v6.mat", "structsp-v7.mat"])
+def test_a_later_octaves_text_and_sparse_fields(name):
+    run = scipy.io.loadmat(need_capture("../captures/octave/struct-v6.mat"))["run"][0, 0]
+    path = need_capture(f"../captures/octave/{name}")
+    assert_channels(read(path, h1="run.h1", h2="run.h2"), run["h1"], run["h2"])
+
+
+def test_a_cut_struct_is_still_damaged(tmp_path):
+    whole = (OCTAVE / "fields-v6.mat").read_bytes()
+    for size in range(len(whole) // 2, whole.index(b"used", -1200) - 60, 100):
+        (tmp_path / "a.mat").write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="damaged MATLAB file"):
+            read(tmp_path / "a.mat", h1="run.h1", h2="run.h2")
+
+
+@pytest.mark.parametrize(
+    ("save", "shape", "axes"),
+    [
+        (save_npz, (8, 1, 16, 2, 1, 14, 76), "frames,antennas,terminals,symbols,subcarriers"),
+        (save_npz, (1, 1, 32, 4, 1, 14, 48), "antennas,terminals,symbols,subcarriers"),
+        (save_npz, (3, 1, 16, 1, 2, 14, 48), "frames,antennas,terminals,symbols,subcarriers"),
+        (save_npz, (3, 2, 1, 1, 16, 14, 48), "frames,terminals,antennas,symbols,subcarriers"),
+        (save_mat, (72, 14, 16, 2), "subcarriers,symbols,antennas,terminals"),
+        (save_npz, (2, 56, 2, 3), "frames,subcarriers,antennas,terminals"),
+        (save_mat, (9, 3, 2, 30), "frames,terminals,antennas,subcarriers"),
+    ],
+)
+def test_a_known_tools_order_comes_first(tmp_path, save, shape, axes):
+    flags, _ = offered_flags(save(tmp_path, h=channels(*shape)[0]))
+    assert flags == ["--channels", "h", "--axes", axes, "--terminals", "0,1"]
+
+
+def test_sionnas_order_for_one_terminal_in_each_array(tmp_path):
+    h1, h2 = channels(3, 1, 16, 1, 1, 14, 48)
+    flags, _ = offered_flags(save_npz(tmp_path, h1=h1, h2=h2))
+    assert flags == ["--axes", "frames,antennas,symbols,subcarriers"]
+
+
+def test_a_matrix_of_antennas_by_users(tmp_path):
+    h = channels(16, 4)[0]
+    path = save_npz(tmp_path, H=h)
+    flags, err = offered_flags(path, label=GUESS)
+    assert flags == ["--channels", "H", "--axes", "antennas,terminals", "--terminals", "0,1"]
+    assert "name the other's file too" in err
+    capture = read(path, channels="H", axes=("antennas", "terminals"), terminals=(0, 3))
+    assert_channels(capture, [h[:, 0]], [h[:, 3]])
+
+
+def test_a_precoder_is_not_offered_as_a_terminal(tmp_path):
+    precoder, h = channels(100, 4, 2)
+    flags, err = offered_flags(save_npz(tmp_path, W=precoder, H=h))
+    assert flags[:4] == ["--channels", "H", "--axes", "rows,antennas,terminals"]
+    assert "--h2" not in err
+
+
+@pytest.mark.parametrize(
+    ("names", "label"),
+    [(("ue1", "ue2"), "most likely"), (("h_a", "h_b"), "most likely"), (("x", "y"), GUESS)],
+)
+def test_only_names_make_two_arrays_a_likely_pair(tmp_path, names, label):
+    path = save_npz(tmp_path, **dict(zip((*names, "w"), (H1, H2, H1), strict=True)))
+    assert offered_flags(path, label=label)[0][:4] == ["--h1", names[0], "--h2", names[1]]
+
+
+def test_lengths_that_fit_several_orders_make_none_likely(tmp_path):
+    flags, _ = offered_flags(save_npz(tmp_path, h=channels(10, 14, 4, 3)[0]), label=GUESS)
+    assert flags[:2] == ["--channels", "h"]

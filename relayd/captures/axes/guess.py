@@ -5,6 +5,7 @@ from itertools import permutations, product
 from typing import NamedTuple
 
 from relayd.captures.axes.layout import MAX_AXES, AxisLayout, fit_axes
+from relayd.captures.axes.tools import COMMON_TONES
 from relayd.captures.source import LayoutError
 from relayd.captures.tree import Shape
 from relayd.model.fields import MAX_ANTENNAS
@@ -13,9 +14,16 @@ _FORMS = (("antennas",), ("rows",), ("rows", "antennas"), ("frames", "subcarrier
 # A longer axis is as likely to hold subcarriers.
 _FEW_ANTENNAS = 16
 _COMMON_ANTENNAS = {*range(2, _FEW_ANTENNAS + 1), 32}
-# Wi-Fi's tone counts, the sizes of an FFT, and resource blocks of 12.
-_COMMON_TONES = {30, 52, 56, 114, 234, 242, 484, 996, *(2**n for n in range(6, 13))}
-_COMMON_TONES |= set(range(24, 3301, 12))
+# Readings are ranked by a cost in bits: log2 of the lengths of the two axes that should be short.
+# No antennas axis at all costs a little more than one of _FEW_ANTENNAS.
+_NO_AXIS_COST = math.log2(_FEW_ANTENNAS) + 1.5
+# Frames tend to come first.
+_FIRST_AXIS_COST = 1.0
+# Too small to outweigh a length, so it only decides a tie, in favour of the later axis.
+_LATER_AXIS_GAIN = 0.01
+# There are fewer terminals than antennas more often than the reverse, and most often two.
+_TERMINALS_WEIGHT = 1.5
+_TWO_TERMINALS_GAIN = 0.5
 
 
 class LayoutHints(NamedTuple):
@@ -101,17 +109,16 @@ def likely_layouts(
     fixed = {pairs[-1]: "iq"} if iq and pairs else {}
     short = [axis for axis, size in enumerate(sizes) if size <= MAX_ANTENNAS and axis not in fixed]
 
-    def oddness(axis: int | None) -> float:
-        # Both axes tend to be short and late, the terminals' more so. Frames tend to come first.
+    def cost(axis: int | None) -> float:
         if axis is None:
-            return math.log2(_FEW_ANTENNAS) + 1.5
-        return math.log2(sizes[axis]) + (axis == 0) - axis / 100
+            return _NO_AXIS_COST
+        return math.log2(sizes[axis]) + _FIRST_AXIS_COST * (axis == 0) - _LATER_AXIS_GAIN * axis
 
     ranked = []
     for antenna, terminal in product(*((short, short) if terminals else ([*short, None], [None]))):
         roles = fixed | {antenna: "antennas", terminal: "terminals"}
         rest = [axis for axis in range(len(sizes)) if axis not in roles]
-        if terminals and (antenna == terminal or not rest):
+        if terminals and antenna == terminal:
             continue
         # Of two lengths that could both be tones, MATLAB's order puts the frames last.
         reverse = hints.from_matlab and antenna is not None and antenna < min(rest, default=0)
@@ -120,9 +127,19 @@ def likely_layouts(
             named = {**roles, tones: "subcarriers"}
             other = "frames" if len(rest) > 1 else "rows"
             layout = fit_axes(tuple(named.get(a, other) for a in range(len(sizes))), shape)
-            common = layout.size("subcarriers") in _COMMON_TONES
+            common = layout.size("subcarriers") in COMMON_TONES
             variants.append((not hints.allow(layout), not common, layout))
         misfit, _, layout = min(variants, key=lambda variant: variant[:2])
-        just_two = layout.size("terminals") == 2
-        ranked.append((misfit, oddness(antenna) + 1.5 * oddness(terminal) - just_two / 2, layout))
+        total = cost(antenna) + _TERMINALS_WEIGHT * cost(terminal)
+        total -= _TWO_TERMINALS_GAIN * (layout.size("terminals") == 2)
+        ranked.append((misfit, total, layout))
     return [layout for *_, layout in sorted(ranked, key=lambda entry: entry[:2])]
+
+
+def stands_out(first: AxisLayout, layouts: list[AxisLayout], hints: LayoutHints) -> bool:
+    """Whether `first` is the only one of `layouts` that the file's hints and lengths speak for."""
+    allowed = [layout for layout in layouts if hints.allow(layout)]
+    usual = [layout for layout in allowed if layout.antennas in _COMMON_ANTENNAS]
+    two_terminals = [layout for layout in usual if layout.size("terminals") == 2]
+    # A lone matrix could as well be the rows of one terminal.
+    return first.rows > 1 and (two_terminals or usual) == [first]

@@ -8,6 +8,7 @@ from itertools import product
 from relayd.captures.csv.cells import is_number
 from relayd.captures.csv.columns import gain_stems, is_header
 from relayd.captures.csv.table import DELIMITERS, Table, make_table, split
+from relayd.captures.offers import are_named_as_a_pair, offer_lines
 from relayd.captures.source import ReadOptions
 from relayd.common.text import Text, quoted
 from relayd.model.fields import MAX_ANTENNAS
@@ -107,7 +108,10 @@ def missing_header(text: Text, names: tuple[str, ...]) -> ValueError:
         if len(stems) == len(names) and is_header(cells, stems) and len(cells) > 1:
             flags = ("--h1", "--h2") if len(names) == 2 else ("--channels",)
             words = [word for pair in zip(flags, stems, strict=True) for word in pair]
-            error.add_note(f"most likely: {shlex.join(words)}")
+            is_likely = (
+                are_named_as_a_pair(*stems) if len(names) == 2 else len(gain_stems(cells)) == 1
+            )
+            error.add_note(*offer_lines([shlex.join(words)], is_likely))
             return error
     _, cells, _ = _typical_row(text)
     is_complex = any(cell.rstrip(") ").casefold().endswith(("i", "j")) for cell in cells)
@@ -119,8 +123,9 @@ def missing_header(text: Text, names: tuple[str, ...]) -> ValueError:
         error.add_note(f"it holds {len(cells)} {'complex' if is_complex else 'real'} columns")
     group = len(names) * (1 if is_complex else 2)
     if cells and len(cells) % group == 0 and len(cells) <= group * MAX_ANTENNAS:
-        for i, offer in enumerate(dict.fromkeys(offers)):
-            error.add_note(f"{'or' if i else 'most likely'}: --columns {offer}")
+        readings = [f"--columns {offer}" for offer in dict.fromkeys(offers)]
+        for note in offer_lines(readings, is_likely=len(readings) == 1):
+            error.add_note(note)
     elif cells:
         error.add_note("each line must be one row; name every column: --columns time,h1_0,h2_0")
     return error
