@@ -24,3 +24,10 @@ def test_a_daemon_that_hangs_gives_status_1(capsys):
         address = f"127.0.0.1:{silent.getsockname()[1]}"
         assert main(["health", "--daemon", address, "--timeout-seconds", "0.2"]) == 1
     assert "DEADLINE_EXCEEDED" in capsys.readouterr().err
+
+
+def test_the_ipv6_wildcard_is_probed_by_ipv4_which_loopback_always_has(daemon, monkeypatch):
+    """The shared daemon cannot be reached at ::1, as on a host with IPv6 off on loopback."""
+    monkeypatch.setattr(socket, "has_dualstack_ipv6", lambda: True)
+    monkeypatch.setenv("RELAYD_LISTEN", daemon.address.replace("127.0.0.1", "[::]"))
+    assert main(["health", "--timeout-seconds", "60"]) == 0

@@ -2,7 +2,7 @@
 
 import argparse
 
-from relayd.cli.options.connection import add_connection_arguments, connect
+from relayd.cli.options.connection import add_local_daemon_arguments, connect_to_local_daemon
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,10 +12,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-antennas", type=int, default=4, metavar="COUNT", help="default: %(default)s"
     )
-    add_connection_arguments(parser)
+    add_local_daemon_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    with connect(arguments) as client:
+    with connect_to_local_daemon(arguments) as client:
         print(client._offer_lane(arguments.max_rows, arguments.max_antennas))
     return 0

@@ -1,8 +1,12 @@
 """The flags of every command that talks to a daemon."""
 
 import argparse
+import os
 from typing import TYPE_CHECKING
 
+from relayd.server.config.addresses import local_address
+from relayd.server.config.settings import Settings
+from relayd.server.config.sources import load_values
 from relayd.wire import DEFAULT_ADDRESS, DEFAULT_TIMEOUT_SECONDS
 
 if TYPE_CHECKING:
@@ -33,6 +37,22 @@ def add_connection_arguments(
     group.add_argument(
         "--tls-server-name", metavar="NAME", help="the name in the daemon's certificate"
     )
+
+
+def add_local_daemon_arguments(parser: argparse.ArgumentParser) -> None:
+    """For a command that runs beside the daemon, and may share its configuration."""
+    parser.epilog = (
+        "Without --daemon, it asks where `relayd serve` would listen, going by RELAYD_LISTEN "
+        "and RELAYD_CONFIG."
+    )
+    add_connection_arguments(parser, default=None)
+
+
+def connect_to_local_daemon(arguments: argparse.Namespace) -> "Client":
+    if not arguments.daemon:
+        listen = load_values({}, os.environ).get("listen", Settings.listen)
+        arguments.daemon = str(local_address(listen))
+    return connect(arguments)
 
 
 def connect(arguments: argparse.Namespace) -> "Client":

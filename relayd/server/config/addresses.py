@@ -4,6 +4,7 @@ import ipaddress
 import os
 import re
 import socket
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,6 +42,18 @@ class UnixAddress(NamedTuple):
 
 
 Address = TcpAddress | UnixAddress
+
+
+def local_address(addresses: Iterable[Address]) -> Address:
+    """How a client on this host best reaches a daemon that listens on `addresses`."""
+    # A Unix socket comes first because it needs no certificate.
+    address = min(addresses, key=lambda each: not isinstance(each, UnixAddress))
+    if isinstance(address, UnixAddress):
+        return address
+    # A wildcard of both families takes IPv4, which loopback has even where its IPv6 is off.
+    if address.host == "0.0.0.0" or address.is_dual_stack:
+        return address._replace(host="127.0.0.1")
+    return address._replace(host="::1") if address.host == "::" else address
 
 
 def parse_tcp_address(text: str, forms: str = "HOST:PORT") -> TcpAddress:
