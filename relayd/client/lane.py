@@ -19,7 +19,7 @@ from relayd.client.messages import empty_solution
 from relayd.lane.exchange import GONE, LATE, exchange
 from relayd.lane.header import REFUSALS, pack_header
 from relayd.lane.layout import BUFFERS_START, ROWS, read_layout
-from relayd.lane.region import map_region
+from relayd.lane.region import free_pages, map_region
 from relayd.model import Solution, Terminal
 from relayd.model.arguments import Options, make_slot
 from relayd.model.fields import ENTRIES, FIELDS, NO_LIMIT
@@ -51,7 +51,9 @@ class Lane:
         self._address = address
         self._timeout_seconds = timeout_seconds
         self._lock = threading.Lock()
+        # Whether the daemon has a slot that it has not answered, and whether it has gone.
         self._pending = False
+        self._is_lost = False
         self._owner = os.getpid()
         self._connection = socket.socket(socket.AF_UNIX)
         self._latencies = Latencies()
@@ -108,6 +110,9 @@ class Lane:
                 with suppress(OSError):
                     self._connection.shutdown(socket.SHUT_RDWR)
                 self._connection.close()
+                # The daemon frees them too, but it may have gone. During a slot they are its own.
+                if not self._pending or self._is_lost:
+                    free_pages(self._memory)
                 self._memory.close()
 
     def __enter__(self) -> Self:
@@ -164,6 +169,7 @@ class Lane:
                 self._start, self._connection.fileno(), submit, min(seconds_left, _WAIT_SECONDS)
             )
             if code == GONE:
+                self._is_lost = True
                 raise failure(self._address, StatusCode.UNAVAILABLE, "the daemon closed the lane")
             if code != LATE:
                 self._pending = False
