@@ -21,7 +21,7 @@ from relayd.server.config.addresses import Address, TcpAddress, UnixAddress
 from relayd.server.rpc.tls import ServerCertificate
 from relayd.server.telemetry.logs import log
 
-_SOCKET_MODE = 0o660
+SOCKET_MODE = 0o660
 # Another daemon holds a directory's lock only while it binds, so two seconds are ample.
 _LOCK_ATTEMPTS = 200
 _LOCK_RETRY_SECONDS = 0.01
@@ -35,7 +35,7 @@ def bind(server: grpc.Server, address: Address, certificate: ServerCertificate |
             with _locked(address.path.parent):
                 _clear_socket(address.path)
                 server.add_insecure_port(f"unix:{quote(str(address.path))}")
-                address.path.chmod(_SOCKET_MODE)
+                address.path.chmod(SOCKET_MODE)
             return address
         port = address.port
         for host in _free_hosts(address):
@@ -87,20 +87,28 @@ def _clear_socket(path: Path) -> None:
     with suppress(FileNotFoundError):
         if not stat.S_ISSOCK(path.lstat().st_mode):
             raise OSError("the path exists and is not a socket")
-        if _is_live(path):
+        if not remove_if_stale(path):
             raise OSError(os.strerror(errno.EADDRINUSE))
-        path.unlink()
-        log.info("removed the stale socket %s", path)
     with socket.socket(socket.AF_UNIX) as probe:
         probe.bind(str(path))
     path.unlink()
 
 
-def _is_live(path: Path) -> bool:
-    with socket.socket(socket.AF_UNIX) as probe:
-        probe.setblocking(False)
-        # A full backlog or a lack of permission is no proof that the owner is gone.
-        return probe.connect_ex(str(path)) not in (errno.ECONNREFUSED, errno.ENOENT)
+def remove_if_stale(path: Path) -> bool:
+    """Remove `path` if it is a socket whose owner has gone, and say whether it was."""
+    if not stat.S_ISSOCK(path.lstat().st_mode):
+        return False
+    # Linux tells a datagram socket that a live one has another type, without the connection that
+    # would use up a lane's offer. gVisor does not, so a refusal is confirmed with a stream.
+    for kind in (socket.SOCK_DGRAM, socket.SOCK_STREAM):
+        with socket.socket(socket.AF_UNIX, kind) as probe:
+            probe.setblocking(False)
+            # A full backlog or a lack of permission is no proof that the owner is gone.
+            if probe.connect_ex(str(path)) not in (errno.ECONNREFUSED, errno.ENOENT):
+                return False
+    path.unlink()
+    log.info("removed the stale socket %s", path)
+    return True
 
 
 @contextmanager
