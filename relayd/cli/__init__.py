@@ -45,9 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader left, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (ValueError, OSError, MissingExtraError) as error:
+    except (ValueError, OSError, MemoryError, MissingExtraError) as error:
         print(f"relayd {arguments.command}: {_describe(error)}", file=sys.stderr)
-        return 1 if isinstance(error, OSError) else BAD_INPUT
+        return 1 if isinstance(error, OSError | MemoryError) else BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
 
@@ -55,4 +55,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    return str(error)
+    return str(error) or type(error).__name__

@@ -78,6 +78,9 @@ def test_a_file_from_another_editor_reads_the_same(load, content):
         ("max_slot_power_watts = nan", "max_slot_power_watts must be a positive number"),
         ('max_power_watts = "1,5"', "not '1,5'"),
         ("slot_deadline_seconds = 0", "slot_deadline_seconds must be a positive number"),
+        ('max_memory_bytes = "128MiB"', "max_memory_bytes must be at least 224 MiB"),
+        ('max_memory_bytes = "512MB"', "in bytes or with KiB, MiB or GiB, not '512MB'"),
+        ('max_response_bytes = "33MiB"', "must be at least 1 MiB and at most 32 MiB"),
         ('method = "newton"', "method must be one of cg, exact, mrr_mrt, not 'newton'"),
         ('allow_plaintext = "maybe"', "allow_plaintext must be true or false"),
         ("listen = []", "listen must hold at least one address"),
@@ -103,6 +106,11 @@ def test_a_bad_file_is_explained_in_one_line(load, content, words):
     with pytest.raises(ValueError, match=re.escape(words)) as caught:
         load(content)
     assert str(caught.value).isprintable()
+
+
+@pytest.mark.parametrize("size", ["1073741824", '"1GiB"', '"1024 MiB"', '"1Gi"', '"1g"'])
+def test_a_size_is_written_as_in_the_deployment_files(load, size):
+    assert load(f"max_memory_bytes = {size}").max_memory_bytes == 2**30
 
 
 def test_a_legacy_code_page_is_harmless_in_a_comment(load):

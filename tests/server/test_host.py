@@ -5,8 +5,6 @@ import re
 import resource
 import socket
 import stat
-import subprocess
-import sys
 import threading
 import time
 import urllib.request
@@ -20,8 +18,8 @@ from grpc import StatusCode
 import relayd
 from relayd.cli import main
 from relayd.server.config.settings import Settings
-from relayd.server.lanes import LaneManager
-from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
+from relayd.server.process.spawn import spawn_daemon
+from relayd.server.rpc.service import BeamformingService
 from relayd.server.telemetry.counters import CounterPool
 from relayd.study.channels import family
 from relayd.v1 import beamforming_pb2 as pb
@@ -35,24 +33,9 @@ from tests.support.daemon import (
     slot_request,
     wait_until,
 )
+from tests.support.hosts import serve
 
 ODD_NAME = "a#b?c%41 d"
-
-
-@contextmanager
-def serve(folder, *flags, prefix=(), code="", **keywords):
-    """A daemon that runs `code` first, under the command `prefix`."""
-    script = f"import sys\n{code}\nfrom relayd.cli import main\nsys.exit(main())"
-    command = [*prefix, sys.executable, "-c", script, "serve", *flags]
-    with (folder / "log").open("wb") as log:
-        process = subprocess.Popen(command, stderr=log, **keywords)
-    try:
-        daemon = SpawnedDaemon(process, folder / "log")
-        daemon.wait_for_log("ready to serve")
-        yield daemon
-    finally:
-        process.kill()
-        process.wait()
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +57,7 @@ def daemon(folder, systemd):
     with serve(
         folder,
         *("--listen", f"0.0.0.0:0,unix:{folder / ODD_NAME}", "--metrics-listen", "0.0.0.0:0"),
-        *("--allow-plaintext", "--lane-directory", folder / "lanes", "--max-lanes", "5"),
+        *("--allow-plaintext", "--lane-directory", folder / "lanes", "--max-memory-bytes=400MiB"),
         prefix=("sh", "-c", 'ulimit -s 256 && exec "$@"', "sh"),
         umask=0o077,
         env=os.environ | {"NOTIFY_SOCKET": systemd.getsockname()},
@@ -137,14 +120,13 @@ def test_the_umask_does_not_lock_the_group_out_of_the_lanes(folder):
     assert stat.S_IMODE((folder / "lanes").stat().st_mode) == 0o750
 
 
-def test_lanes_share_a_limit_on_their_size(stub):
+def test_lanes_share_a_limit_on_their_size_which_counts_an_offer_too(stub):
     largest = pb.OpenLaneRequest(max_rows=980, max_antennas=64)
-    offers = [stub.OpenLane(largest).socket_path for _ in range(4)]
-    assert refusal(stub.OpenLane, largest)[1] == "the open lanes may take 256 MiB in all"
-    for path in offers:
-        with socket.socket(socket.AF_UNIX) as taker:
-            taker.connect(path)
-            taker.recv(1)
+    offered = stub.OpenLane(largest).socket_path
+    assert "the open lanes may take 92 MiB in all" in refusal(stub.OpenLane, largest)[1]
+    with socket.socket(socket.AF_UNIX) as taker:
+        taker.connect(offered)
+        taker.recv(1)
 
 
 def test_a_lane_cpu_that_the_daemon_cannot_run_on_is_refused_at_start(tmp_path, monkeypatch):
@@ -153,7 +135,7 @@ def test_a_lane_cpu_that_the_daemon_cannot_run_on_is_refused_at_start(tmp_path, 
     affinity = os.sched_getaffinity(0)
     settings = Settings(lane_directory=tmp_path, lane_cpus=(min(affinity), 99_999))
     with pytest.raises(ValueError, match="CPU 99999, which is offline or outside"):
-        LaneManager(settings, CounterPool())
+        BeamformingService(settings, CounterPool())
     assert os.sched_getaffinity(0) == affinity
 
 
@@ -199,19 +181,6 @@ def test_out_of_descriptors_it_says_so_and_does_not_spin(daemon, client):
         assert cpu_seconds() - before < 0.1
     assert daemon.scrape()["relayd_ready"] == 1
     assert client.is_serving()
-
-
-@pytest.mark.parametrize(
-    ("submit", "words"),
-    [("None", "a thread has died"), ("lambda *_: signal.pause()", "polling thread is stuck")],
-)
-def test_a_daemon_whose_polling_thread_dies_or_hangs_exits(tmp_path, submit, words):
-    address = f"unix:{tmp_path}/s"
-    code = f"import signal, relayd.server.rpc.admission as a; a.Pool.submit = {submit}"
-    with serve(tmp_path, "--listen", address, "--metrics-listen", "off", code=code) as daemon:
-        assert main(["health", "--daemon", address]) == 1
-        assert daemon.process.wait(PATIENCE) == 1
-        assert words in daemon.log()
 
 
 def test_a_daemon_that_cannot_solve_is_never_ready():

@@ -3,6 +3,8 @@
 import argparse
 from importlib import import_module
 
+from relayd.server.config.memory_budget import check_memory_to_compile
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Run it as the user, and with the RELAYD_CACHE_DIR, that relayd will have."
@@ -16,7 +18,8 @@ def run(_arguments: argparse.Namespace) -> int:
         raise OSError(f"cannot keep the kernels; set RELAYD_CACHE_DIR: {error}")
 
     def announce() -> None:
-        # Find out before the work, not after it, that nothing can be written.
+        # Find out before the work, not after it, that memory is short or nothing can be written.
+        check_memory_to_compile()
         store.save("probe", b"")
         (cache_directory() / "probe").unlink(missing_ok=True)
         print(f"compiling into {cache_directory()}, which can take a minute", flush=True)

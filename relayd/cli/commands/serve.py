@@ -3,9 +3,11 @@
 import argparse
 import os
 import signal
+from dataclasses import replace
 from queue import SimpleQueue
 from typing import Any
 
+from relayd.server.config.memory_budget import usable_memory
 from relayd.server.config.settings import Settings
 from relayd.server.config.sources import add_setting_flags, as_toml, load_settings
 from relayd.server.telemetry.logs import log, logging_to_stderr
@@ -32,7 +34,9 @@ def run(arguments: argparse.Namespace) -> int:
     # A SimpleQueue is the one queue that a signal handler may safely use.
     events: SimpleQueue[Any] = SimpleQueue()
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda received, _: events.put(signal.Signals(received).name))
+        signal.signal(number, lambda received, _: events.put(signal.Signals(received)))
+    # Before gRPC and Numba are loaded, for which a cgroup that is far too small would kill it.
+    settings = replace(settings, max_memory_bytes=usable_memory(settings.max_memory_bytes))
     from relayd.server.daemon import Daemon
 
     with logging_to_stderr(settings.log_format, settings.log_level):

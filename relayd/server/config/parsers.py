@@ -1,16 +1,21 @@
 """Parsers for settings. Each takes text, or a value of TOML's own types, and states its rule."""
 
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 
 from relayd.server.config.addresses import Address, TcpAddress, parse_address, parse_tcp_address
+from relayd.wire.limits import MIB
 
 # The clocks' resolution, and longer than any radio would wait.
 _MIN_SECONDS = 1e-9
 _MAX_SECONDS = 3600
 # Any less is too near to underflow to compute with.
 _MIN_WATTS = 1e-300
+# MB and GB are left out, because tools disagree on whether they are powers of 1000.
+_SIZE = re.compile(r"(\d{1,18}) ?(?:([kmg])(?:ib?)?)?", re.ASCII)
+_SIZE_UNITS = {None: 1, "k": 2**10, "m": 2**20, "g": 2**30}
 _BOOLEANS = {
     **dict.fromkeys(("true", "yes", "on", "1"), True),
     **dict.fromkeys(("false", "no", "off", "0"), False),
@@ -30,6 +35,20 @@ def integer(lowest: int, highest: int) -> Callable[[object], int]:
         if not (number.is_integer() and lowest <= number <= highest):
             raise ValueError(f"must be an integer from {lowest} to {highest}")
         return int(number)
+
+    return parse
+
+
+def size(lowest: int, highest: float = math.inf) -> Callable[[object], int]:
+    def parse(value: object) -> int:
+        match = _SIZE.fullmatch(str(value).strip().lower())
+        count = int(match[1]) * _SIZE_UNITS[match[2]] if match else 0
+        if not lowest <= count <= highest:
+            most = f" and at most {highest // MIB} MiB" if highest < math.inf else ""
+            raise ValueError(
+                f"must be at least {lowest // MIB} MiB{most}, in bytes or with KiB, MiB or GiB"
+            )
+        return count
 
     return parse
 

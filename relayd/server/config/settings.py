@@ -13,8 +13,10 @@ from relayd.model.fields import MAX_ITERATIONS, NO_LIMIT, field_named
 from relayd.model.slot import DEFAULT_ITERATIONS, Policy
 from relayd.server.config import parsers
 from relayd.server.config.addresses import Address, TcpAddress
+from relayd.server.config.memory_budget import DEFAULT_MEMORY_BYTES, MIN_MEMORY_BYTES, MemoryBudget
 from relayd.wire import DEFAULT_ADDRESS
 from relayd.wire.certificates import TlsFiles
+from relayd.wire.limits import LARGE_RESPONSE_BYTES, MAX_RESPONSE_BYTES, MIB
 
 _METHODS = field_named("method").choices
 _SLOT_POLICIES = field_named("slot_policy").choices
@@ -76,6 +78,18 @@ class Settings:
     max_streams: int = setting(
         256, parsers.integer(1, 4096), "COUNT", "the most streams that may be open at once"
     )
+    max_memory_bytes: int = setting(
+        f"{DEFAULT_MEMORY_BYTES // MIB}MiB",
+        parsers.size(MIN_MEMORY_BYTES),
+        "SIZE",
+        "the most resident memory; a cgroup's lower limit takes its place",
+    )
+    max_response_bytes: int = setting(
+        f"{MAX_RESPONSE_BYTES // MIB}MiB",
+        parsers.size(LARGE_RESPONSE_BYTES, MAX_RESPONSE_BYTES),
+        "SIZE",
+        "refuse a request whose response would be larger, as sending it delays all others",
+    )
     lane_directory: Path | None = setting(
         None, parsers.path, "DIRECTORY", "turns the shared-memory lane on; its sockets go here"
     )
@@ -123,6 +137,10 @@ class Settings:
             slot_policy=_SLOT_POLICIES[self.slot_policy].number,
             slot_deadline_seconds=self.slot_deadline_seconds,
         )
+
+    @property
+    def memory_budget(self) -> MemoryBudget:
+        return MemoryBudget(self.max_memory_bytes)
 
     @property
     def tls_files(self) -> TlsFiles | None:

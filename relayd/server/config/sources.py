@@ -42,7 +42,9 @@ def add_setting_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="a TOML file of settings")
     for name, field in _FIELDS.items():
         about = field.metadata
-        shown = "" if about["default"] is None else f" (default: {str(about['default']).lower()})"
+        default = about["default"]
+        text = str(default).lower() if isinstance(default, bool) else default
+        shown = "" if default is None else f" (default: {text})"
         how: dict[str, Any] = {"metavar": about["metavar"]}
         if about["parse"] is parsers.boolean:
             how = {"action": argparse.BooleanOptionalAction}

@@ -5,12 +5,14 @@ The compiler never gives back the hundred megabytes that it uses, and holds the 
 
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
 from importlib import import_module
 from subprocess import DEVNULL, PIPE
 
+from relayd.server.config.memory_budget import check_memory_to_compile, too_little_to_compile
 from relayd.server.telemetry.logs import life_cycle, log
 
 
@@ -19,6 +21,7 @@ def compile_in_child(*, with_lane: bool) -> None:
     from relayd.jit.cache import compiled_modules, store
 
     def run_child() -> None:
+        check_memory_to_compile()
         life_cycle.info("compiling for this CPU, which can take a minute")
         modules = [name for name in compiled_modules() if with_lane or ".lane." not in name]
         try:
@@ -38,7 +41,10 @@ def _compiled_by_child(modules: list[str]) -> dict[str, bytes]:
         command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL, env=environment
     ) as child:
         output = child.stdout.read() if child.stdout else b""
-        if child.wait():
+        if child.wait() == -signal.SIGKILL:
+            # To compile here instead would only have the daemon killed as well.
+            raise too_little_to_compile("the compiler was killed, as happens when memory runs out")
+        if child.returncode:
             raise OSError(f"it exited with status {child.returncode}")
     return dict(pickle.loads(output))
 

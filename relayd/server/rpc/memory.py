@@ -1,4 +1,4 @@
-"""Keep the daemon's resident memory under 768 MiB.
+"""Keep the daemon's resident memory within its budget.
 
 gRPC buffers megabytes for each call before a handler learns of them, and has no quota that Python
 can set. So the daemon watches its own size, and sheds the calls most likely to hold the memory.
@@ -14,36 +14,53 @@ from typing import NoReturn
 
 from grpc import StatusCode
 
+from relayd.server.config.memory_budget import MemoryBudget
 from relayd.server.process.tuning import release_heap
 from relayd.server.rpc.admission import Pool, Router
 from relayd.server.rpc.calls import RefusalError
 from relayd.server.rpc.grpc_private import call_lock
 from relayd.wire.limits import MIB
 
-# The first leaves out the lanes. What lies above the last is for data already on its way.
-_TIGHT = 256 * MIB
-_FULL = 552 * MIB
-_URGENT = 600 * MIB
+# About as fast as gRPC can read from loopback.
 _FASTEST_GROWTH_PER_SECOND = 4096 * MIB
+# Looking more often would take the GIL from requests.
 _SHORTEST_SLEEP_SECONDS = 0.005
-_STALE_SECONDS = 0.05
-_RELEASE_SECONDS = 1.0
-# So few light calls cannot hold enough to matter.
+# A call that has made no progress for this long counts as stalled.
+_STALLED_SECONDS = 0.05
+_TRIM_INTERVAL_SECONDS = 1.0
+# So few small calls cannot hold enough to matter.
 _SPARED_CALLS = 8
+_STATM_BYTES = 128
 _SHORT = "the daemon is short of memory for large requests and large responses; try again"
 
 
 class MemoryGuard:
-    def __init__(self) -> None:
+    def __init__(self, budget: MemoryBudget) -> None:
+        self.budget = budget
+        # Whether freed memory should go back to the system at once, which costs time.
         self.is_tight = False
         self._reserved = 0
         self._lock = threading.Lock()
         # Kept open, so that it can be read when descriptors have run out.
         self._statm = os.open("/proc/self/statm", os.O_RDONLY)
 
+    def resident(self) -> int:
+        resident, shared = map(int, os.pread(self._statm, _STATM_BYTES, 0).split()[1:3])
+        self.is_tight = (resident - shared) * mmap.PAGESIZE > self.budget.trim_above
+        return resident * mmap.PAGESIZE
+
+    def has_room(self, size: int) -> bool:
+        return self.resident() + self._reserved + size <= self.budget.refuse_above
+
     def check(self, size: int) -> None:
         """Refuse unless `size` more bytes fit."""
-        if self._resident() + self._reserved + size > _FULL:
+        if size > self.budget.work:
+            details = (
+                f"this needs {size // MIB} MiB of memory, and max_memory_bytes leaves "
+                f"{self.budget.work // MIB} MiB for all work; send fewer rows at a time"
+            )
+            raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
+        if not self.has_room(size):
             raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, _SHORT)
 
     @contextmanager
@@ -58,42 +75,37 @@ class MemoryGuard:
             with self._lock:
                 self._reserved -= size
 
-    def guard(self, router: Router, solving: tuple[Pool, ...]) -> NoReturn:
+    def watch(self, router: Router, solving: tuple[Pool, ...]) -> NoReturn:
         """Look again before memory could have run out, which for a small daemon is seldom."""
-        released = 0.0
+        last_trim = 0.0
         while True:
-            resident = self._resident()
+            resident = self.resident()
             now = time.perf_counter()
-            full = resident > _FULL
+            is_full = resident > self.budget.refuse_above
+            refusal = RefusalError(StatusCode.RESOURCE_EXHAUSTED, _SHORT) if is_full else None
             for pool in solving:
-                pool.memory_refusal = (
-                    RefusalError(StatusCode.RESOURCE_EXHAUSTED, _SHORT) if full else None
-                )
-            if full:
-                _shed(router, is_urgent=resident > _URGENT)
-            if full or (self.is_tight and now > released + _RELEASE_SECONDS):
+                pool.memory_refusal = refusal
+            if is_full:
+                _shed(router, is_urgent=resident > self.budget.shed_above)
+            if is_full or (self.is_tight and now > last_trim + _TRIM_INTERVAL_SECONDS):
                 release_heap()
-                released = now
-            room = _FULL - resident
+                last_trim = now
+            room = self.budget.refuse_above - resident
             time.sleep(max(room / _FASTEST_GROWTH_PER_SECOND, _SHORTEST_SLEEP_SECONDS))
-
-    def _resident(self) -> int:
-        resident, shared = map(int, os.pread(self._statm, 128, 0).split()[1:3])
-        self.is_tight = (resident - shared) * mmap.PAGESIZE > _TIGHT
-        return resident * mmap.PAGESIZE
 
 
 def _shed(router: Router, is_urgent: bool) -> None:
-    """The stalest go first. A light call may be in the middle of a large request."""
-    calls = sorted((c for c in router.calls() if not c.shed_reason), key=lambda c: c.last_progress)
-    long_ago = time.perf_counter() - _STALE_SECONDS
-    victims = [c for c in calls if not c.is_small and (is_urgent or c.last_progress < long_ago)]
+    """The longest stalled go first. A small call may be in the middle of a large request."""
+    calls = [call for call in router.calls() if not call.shed_reason]
+    calls.sort(key=lambda call: call.last_progress)
+    cutoff = time.perf_counter() - _STALLED_SECONDS
+    chosen = [c for c in calls if not c.is_small and (is_urgent or c.last_progress < cutoff)]
     if is_urgent:
-        victims += [c for c in calls if c.is_small][:-_SPARED_CALLS]
+        chosen += [call for call in calls if call.is_small][:-_SPARED_CALLS]
     with ExitStack() as locks:
         # Each cancellation lets go of the GIL. These locks halt gRPC's polling thread, which would
         # take it every time to copy a large request, while the others went on growing.
-        for call in victims:
+        for call in chosen:
             locks.enter_context(call_lock(call.context))
-        for call in victims:
+        for call in chosen:
             call.shed(_SHORT)

@@ -23,8 +23,9 @@ from relayd.server.telemetry.counters import CounterPool, RequestCounter
 from relayd.server.telemetry.logs import log
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE, VERSION_HEADER
-from relayd.wire.limits import LARGE_RESPONSE_BYTES, MAX_PAIR_REQUEST_BYTES
+from relayd.wire.limits import LARGE_RESPONSE_BYTES, MAX_PAIR_REQUEST_BYTES, MIB
 from relayd.wire.messages import PAIR, SLOT
+from relayd.wire.reading import sequence_of
 
 # `relayd.codec.answer`, which is compiled, and so loads after the service has started.
 Solver = Callable[
@@ -33,12 +34,15 @@ Solver = Callable[
 Handler = Callable[[bytes, Call], bytes]
 
 MAX_UNARY_CALLS = 1024
+# Fewer are admitted with less memory, as each holds a thread and gRPC's buffers.
+_MIN_UNARY_CALLS = 64
 # How many requests of calls, of streams, and large ones of either are worked on at once.
 _MAX_SOLVING = 32
 _MAX_SOLVING_LARGE = 2
-_LARGE_REQUEST_BYTES = 2**20
+_LARGE_REQUEST_BYTES = MIB
 # A response exists as bytes, in gRPC's buffers, and for a moment between the two.
 _RESPONSE_COPIES = 3
+# A large request needs room to be decoded, and must leave room for those ahead of it to finish.
 _QUEUED_COPIES = 6
 _WARMING_UP = "the daemon is warming up"
 
@@ -47,32 +51,33 @@ class BeamformingService:
     """Refuses every request until it is given its `solver`."""
 
     def __init__(self, settings: Settings, counter_pool: CounterPool) -> None:
-        self.lanes = LaneManager(settings, counter_pool)
+        budget = settings.memory_budget
+        self.memory = MemoryGuard(budget)
+        self.lanes = LaneManager(settings, counter_pool, self.memory)
         self.solver: Solver | None = None
         self.streams = OpenStreams()
         self.counters = {
             rpc: RequestCounter(settings.slot_deadline_seconds)
             for rpc in ("Solve", "SolveSlot", "StreamSlots", "OpenLane")
         }
+        max_calls = budget.share_of(MAX_UNARY_CALLS, least=_MIN_UNARY_CALLS)
+        self.call_pool = Pool("calls in progress", max_calls)
+        self.stream_pool = Pool("open streams (max_streams)", settings.max_streams)
+        self.pools = self.call_pool, self.stream_pool
         self._policy = settings.policy.packed()
+        self._max_response_bytes = settings.max_response_bytes
         self._counter_pool = counter_pool
-        self.memory = MemoryGuard()
-        self.pools = (
-            Pool("calls in progress", MAX_UNARY_CALLS),
-            Pool("open streams (max_streams)", settings.max_streams),
-        )
         self._call_permits = _semaphore(_MAX_SOLVING)
         self._stream_permits = _semaphore(_MAX_SOLVING)
         self._large_permits = _semaphore(_MAX_SOLVING_LARGE)
 
     def add_to(self, router: Router) -> None:
-        calls, streams = self.pools
         unary = {"Solve": self._pair, "SolveSlot": self.answer_slot, "OpenLane": self._open_lane}
         for rpc, answer in unary.items():
             handler = partial(self._unary, rpc, answer)
-            router.add_unary(f"/{SERVICE}/{rpc}", calls, handler, self.counters[rpc])
+            router.add_unary(f"/{SERVICE}/{rpc}", self.call_pool, handler, self.counters[rpc])
         counter = self.counters["StreamSlots"]
-        router.add_stream(f"/{SERVICE}/StreamSlots", streams, self._stream, counter)
+        router.add_stream(f"/{SERVICE}/StreamSlots", self.stream_pool, self._stream, counter)
 
     def answer_slot(self, data: bytes, call: Call, message: int = SLOT) -> bytes:
         if self.solver is None:
@@ -86,6 +91,12 @@ class BeamformingService:
             self._counter_pool.give_back(solver_counters)
 
     def _reserve(self, response_bytes: int) -> AbstractContextManager[None]:
+        if response_bytes > self._max_response_bytes:
+            raise ValueError(
+                f"the response would take {response_bytes} bytes, and the daemon's "
+                f"max_response_bytes is {self._max_response_bytes}; send fewer rows at a time, "
+                "or choose a smaller matrix format"
+            )
         return self.memory.reserve(_RESPONSE_COPIES * response_bytes)
 
     def _pair(self, data: bytes, call: Call) -> bytes:
@@ -93,7 +104,7 @@ class BeamformingService:
 
     def _open_lane(self, data: bytes, call: Call) -> bytes:
         request = parse(pb.OpenLaneRequest, data, MAX_PAIR_REQUEST_BYTES)
-        path = self.lanes.open(request.max_rows, request.max_antennas, self.memory.check)
+        path = self.lanes.open(request.max_rows, request.max_antennas)
         return pb.OpenLaneResponse(socket_path=str(path)).SerializeToString()
 
     def _unary(self, rpc: str, answer: Handler, call: Call) -> bytes:
@@ -143,7 +154,9 @@ class BeamformingService:
                 return b""
             code, details = self._refuse("StreamSlots", error, call)
             text = details if code is StatusCode.INVALID_ARGUMENT else f"{code.name}: {details}"
-            refusal = pb.SolveSlotResponse(sequence=_sequence(data), error=text, revision=REVISION)
+            refusal = pb.SolveSlotResponse(
+                sequence=sequence_of(data), error=text, revision=REVISION
+            )
             return refusal.SerializeToString()
         self.counters["StreamSlots"].answered(perf_counter() - start)
         if len(response) > LARGE_RESPONSE_BYTES:
@@ -155,7 +168,6 @@ class BeamformingService:
     ) -> bytes:
         """Bound the memory of work in progress. Only a request that has arrived takes a permit."""
         if len(data) > _LARGE_REQUEST_BYTES:
-            # It needs room to be decoded, and must leave room for those ahead of it to finish.
             self.memory.check(_QUEUED_COPIES * len(data))
             permits = self._large_permits
         permits.get()
@@ -199,10 +211,3 @@ def _semaphore(count: int) -> SimpleQueue[None]:
     for _ in range(count):
         permits.put(None)
     return permits
-
-
-def _sequence(data: bytes) -> int:
-    try:
-        return parse(pb.SolveSlotRequest, data, len(data)).sequence
-    except RefusalError:
-        return 0

@@ -1,0 +1,166 @@
+"""max_memory_bytes and max_response_bytes. scripts/test-image tries them under a real cgroup."""
+
+import os
+import re
+
+import pytest
+from grpc import StatusCode
+
+import relayd
+from relayd.server.config import cgroup
+from relayd.server.config.memory_budget import MIN_MEMORY_BYTES, MemoryBudget, usable_memory
+from relayd.study.channels import fading_slots, family
+from relayd.v1 import beamforming_pb2 as pb
+from relayd.wire.limits import MIB
+from relayd.wire.reading import sequence_of
+from tests.deploy import overload
+from tests.support.daemon import PATIENCE, open_stub, refusal, slot_request, wait_for_metric
+from tests.support.hosts import failure, on_a_socket, serve
+
+V1 = "30 1 0:9 {top} {folder}/my\\040groups rw shared:3 - cgroup cgroup rw,cpu,memory\n"
+V2 = "30 1 0:9 {top} {folder}/my\\040groups rw - cgroup2 cgroup2 rw\n"
+NO_LIMIT_IN_V1 = 9223372036854771712
+
+
+def fake_process(folder, membership, mount, files, top="/"):
+    """Lay out what Linux shows of a process's cgroups. Return the stand-in for /proc/self."""
+    (folder / "cgroup").write_text(f"{membership}\n")
+    (folder / "mountinfo").write_text(mount.format(top=top, folder=folder))
+    for name, content in files.items():
+        path = folder / "my groups" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"{content}\n")
+    return folder
+
+
+def in_cgroup(folder, limit):
+    """Code that makes a process believe in this limit."""
+    fake_process(folder, "0::/", V2, {"memory.max": limit})
+    return (
+        "import pathlib, relayd.server.config.cgroup as c\n"
+        f"c.PROCESS_DIRECTORY = pathlib.Path({str(folder)!r})"
+    )
+
+
+@pytest.mark.parametrize(
+    ("membership", "mount", "top", "files", "limit"),
+    [
+        ("0::/", V2, "/", {"memory.max": 300}, 300),
+        ("0::/a/b", V2, "/", {"a/b/memory.max": "max", "a/memory.max": 300}, 300),
+        ("0::/a", V2, "/", {"a/memory.max": 300, "a/memory.high": 200}, 200),
+        ("0::/a", V2, "/", {"a/memory.max": "max", "b/memory.max": 300}, None),
+        ("0::/../a", V2, "/", {"memory.max": 300}, None),
+        ("4:cpu,memory:/a\n0::/", V1, "/", {"a/memory.limit_in_bytes": 300}, 300),
+        ("4:cpu,memory:/pod/a", V1, "/pod/a", {"memory.limit_in_bytes": 300}, 300),
+        ("4:cpu,memory:/", V1, "/", {"memory.stat": "rss 5\nhierarchical_memory_limit 300"}, 300),
+        ("4:cpu,memory:/", V1, "/", {"memory.limit_in_bytes": NO_LIMIT_IN_V1}, None),
+        ("", "", "/", {}, None),
+    ],
+    ids=[
+        *("container", "slice above", "memory.high", "sibling", "outside the namespace"),
+        *("v1", "v1 container", "v1 hidden ancestor", "v1 unlimited", "no cgroups"),
+    ],
+)
+def test_the_cgroups_limit_is_found(tmp_path, monkeypatch, membership, mount, top, files, limit):
+    process = fake_process(tmp_path, membership, mount, files, top)
+    monkeypatch.setattr(cgroup, "PROCESS_DIRECTORY", process)
+    assert cgroup.cgroup_memory_limit() == limit
+
+
+@pytest.mark.parametrize(("allowed", "used"), [("max", 768), (1024 * MIB, 768), (300 * MIB, 300)])
+def test_a_cgroup_lowers_the_setting_and_never_raises_it(tmp_path, monkeypatch, allowed, used):
+    process = fake_process(tmp_path, "0::/", V2, {"memory.max": allowed})
+    monkeypatch.setattr(cgroup, "PROCESS_DIRECTORY", process)
+    assert usable_memory(768 * MIB) == used * MIB
+
+
+@pytest.mark.parametrize("limit", [MIN_MEMORY_BYTES, 256 * MIB, 768 * MIB, 65536 * MIB])
+def test_the_thresholds_keep_their_order_below_any_limit(limit):
+    budget = MemoryBudget(limit)
+    assert 0 < budget.trim_above < budget.refuse_above < budget.shed_above < limit
+    assert 0 < budget.lanes < budget.work
+
+
+def test_in_256_mib_it_refuses_what_does_not_fit_and_serves_a_carrier(tmp_path):
+    flags = "--listen", f"unix:{tmp_path}/s", "--metrics-listen", "127.0.0.1:0"
+    code = in_cgroup(tmp_path, 256 * MIB)
+    with serve(tmp_path, *flags, "--lane-directory", tmp_path, code=code) as daemon:
+        assert daemon.scrape()["relayd_max_memory_bytes"] == 256 * MIB
+        overload.main(daemon.address)
+        wait_for_metric(daemon, "relayd_open_lanes", 0)
+
+
+def test_too_little_is_refused_with_a_least_that_works(tmp_path):
+    flags = *on_a_socket(tmp_path), "--lane-directory", tmp_path
+    status, text = failure(in_cgroup(tmp_path, 128 * MIB), "serve", *flags)
+    (line,) = text.splitlines()
+    assert status == 2
+    least = re.search(r"allows 128 MiB of memory, and the daemon needs at least (\d+) MiB", line)[1]
+    with (
+        serve(tmp_path, *flags, code=in_cgroup(tmp_path, int(least) * MIB)) as daemon,
+        relayd.Client(daemon.address, timeout_seconds=PATIENCE) as client,
+        client.lane(max_rows=3276, max_antennas=4) as lane,
+    ):
+        carrier = next(fading_slots(3276))
+        for caller in (client, lane):
+            assert (caller.solve(*carrier).matrix == relayd.solve(*carrier).matrix).all()
+
+
+def test_a_python_that_is_larger_when_idle_is_told_its_own_least(tmp_path):
+    flags = *on_a_socket(tmp_path), "--max-memory-bytes=256MiB"
+    status, log = failure("ballast = b'x' * 100 * 2**20", "serve", *flags)
+    assert status == 1
+    assert "ready to serve" not in log
+    idle, least = map(int, re.search(r"takes (\d+) MiB.*at least (\d+) MiB", log).groups())
+    MemoryBudget(least * MIB).check_idle_size(idle * MIB)
+
+
+@pytest.mark.parametrize("command", ["serve", "compile"])
+def test_too_little_to_compile_is_one_line_that_says_what_to_do(tmp_path, command):
+    flags = on_a_socket(tmp_path) if command == "serve" else ()
+    cold = os.environ | {"RELAYD_CACHE_DIR": str(tmp_path / "cache")}
+    status, log = failure(in_cgroup(tmp_path, 256 * MIB), command, *flags, env=cold)
+    assert status == 1
+    (line,) = (line for line in log.splitlines() if " info " not in line)
+    assert re.search(r"compiling needs \d+ MiB.* allows 256 MiB: run `relayd compile`", line)
+
+
+def test_a_compiler_that_is_killed_is_not_tried_again_in_the_daemon(tmp_path):
+    killed = tmp_path / "python"
+    killed.write_text("#!/bin/sh\nkill -KILL $$\n")
+    killed.chmod(0o755)
+    cold = os.environ | {"RELAYD_CACHE_DIR": str(tmp_path / "cache")}
+    status, log = failure(f"sys.executable = '{killed}'", "serve", *on_a_socket(tmp_path), env=cold)
+    assert status == 1
+    (line,) = (line for line in log.splitlines() if " info " not in line)
+    assert re.search(r"compiling needs \d+ MiB.*the compiler was killed", line)
+
+
+def test_a_response_over_the_operators_cap_is_refused_and_the_stream_goes_on(tmp_path):
+    with (
+        serve(tmp_path, *on_a_socket(tmp_path), "--max-response-bytes=2MiB") as daemon,
+        open_stub(daemon.address) as stub,
+        relayd.Client(daemon.address, timeout_seconds=PATIENCE) as client,
+        client.stream() as stream,
+    ):
+        # A row of 16 antennas takes 2065 bytes of the response.
+        assert len(stub.SolveSlot(slot_request(1015, 16)).status) == 1015
+        code, details = refusal(stub.SolveSlot, slot_request(1016, 16))
+        assert code is StatusCode.INVALID_ARGUMENT
+        assert "max_response_bytes is 2097152" in details
+        with pytest.raises(ValueError, match="max_response_bytes"):
+            stream.solve(*family("paper", 8150, antennas=16))
+        assert len(stream.solve(*family("paper", 9)).status) == 9
+
+
+@pytest.mark.parametrize(
+    "tail",
+    [b"", pb.SolveSlotRequest(sequence=2**64 - 1).SerializeToString(), b"\xfd\x07abcd"],
+    ids=["plain", "a later sequence", "an unknown float"],
+)
+def test_a_large_requests_sequence_is_read_as_protobuf_reads_it(tail):
+    request = slot_request(20000, sequence=300, max_slot_power_watts=5)
+    data = request.SerializeToString() + tail
+    assert len(data) > MIB
+    assert sequence_of(data) == pb.SolveSlotRequest.FromString(data).sequence != 0
+    assert sequence_of(data[: len(data) // 3]) == 0
