@@ -2,7 +2,7 @@
 
 It fails if that stream loses a slot or gets a wrong one, if a health check over a new TLS
 connection fails, if a flood meets anything but answers and refusals, if a dead client leaves
-anything open, or if resident memory ever reaches 768 MiB.
+anything open, or if resident memory ever reaches the daemon's max_memory_bytes.
 """
 
 import argparse
@@ -33,7 +33,6 @@ from relayd.study.channels import fading_slots
 from tests.support.daemon import wait_for_metric
 from tests.support.daemon_tls import SERVER_NAME, Authority, in_days, write_files
 
-MAX_RESIDENT_MIB = 768
 SLOT_SECONDS = 0.005
 FLOODS = clients.large_calls, clients.large_streams, clients.burst
 VICTIMS = (
@@ -165,13 +164,15 @@ def soak(daemon: SpawnedDaemon, ca: Path, renewal: Fault, rounds: int, seed: int
     print(f"the daemon counted {dict(+counted(metrics))}")
     print(f"{peak_mib(daemon):.0f} MiB resident at the peak, and {resident:.0f} MiB at the end")
     check(not counted(metrics)["INTERNAL"], f"the daemon met a bug:\n{daemon.log()}")
-    check(peak_mib(daemon) < MAX_RESIDENT_MIB, f"the limit is {MAX_RESIDENT_MIB} MiB")
+    limit_mib = metrics["relayd_max_memory_bytes"] / 2**20
+    check(peak_mib(daemon) < limit_mib, f"the limit is {limit_mib:.0f} MiB")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=28)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--max-memory-bytes", default="768MiB")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -180,6 +181,7 @@ def main() -> None:
         # The clients' copy is not rewritten with each renewal.
         ca = ca.rename(folder / "trusted.pem")
         flags = "--listen", f"127.0.0.1:0,unix:{folder}/socket", "--lane-directory", folder
+        flags += "--max-memory-bytes", arguments.max_memory_bytes
         with spawn_daemon(*flags, "--tls-cert", cert, "--tls-key", key) as daemon:
             renewal = partial(renew, daemon, folder, authority)
             soak(daemon, ca, renewal, arguments.rounds, arguments.seed)

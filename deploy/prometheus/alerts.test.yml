@@ -207,12 +207,22 @@ tests:
         values: 838860800x10
       - series: 'process_resident_memory_bytes{job="relayd", instance="b"}'
         values: 800000000x5 900000000x4
+      - series: 'process_resident_memory_bytes{job="relayd", instance="small"}'
+        values: 314572800x10
+      - series: 'relayd_max_memory_bytes{job="relayd", instance="small"}'
+        values: 268435456x10
+      - series: 'process_resident_memory_bytes{job="relayd", instance="large"}'
+        values: 838860800x10
+      - series: 'relayd_max_memory_bytes{job="relayd", instance="large"}'
+        values: 2147483648x10
     alert_rule_test:
       - alertname: RelaydMemoryHigh
         eval_time: 10m
         exp_alerts:
           - exp_labels: {job: relayd, instance: a, severity: warning}
             exp_annotations: {summary: a holds 800MiB of memory.}
+          - exp_labels: {job: relayd, instance: small, severity: warning}
+            exp_annotations: {summary: small holds 300MiB of memory.}
 
   - name: the warning comes a week ahead, and ends on renewal
     interval: 1m

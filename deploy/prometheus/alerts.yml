@@ -117,8 +117,10 @@ groups:
           summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its streams."
 
       - alert: RelaydMemoryHigh
-        # Three quarters of the limit in the Compose, systemd and Kubernetes files.
-        expr: process_resident_memory_bytes{job="relayd"} > 768 * 2^20
+        # A daemon from before 1.2.0 does not publish its limit, which is 768 MiB.
+        expr: |
+          process_resident_memory_bytes{job="relayd"}
+            > (relayd_max_memory_bytes or process_resident_memory_bytes * 0 + 768 * 2^20)
         for: 10m
         labels: {severity: warning}
         annotations:
