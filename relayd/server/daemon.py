@@ -3,7 +3,6 @@
 import os
 import threading
 import time
-from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -15,6 +14,7 @@ from relayd import __version__
 from relayd.server.config.addresses import Address, TcpAddress, UnixAddress
 from relayd.server.config.memory_budget import MemoryBudget
 from relayd.server.config.settings import Settings
+from relayd.server.process.liveness import PollingMonitor
 from relayd.server.process.self_test import check_lane, check_solver
 from relayd.server.process.systemd import Notifier
 from relayd.server.process.tuning import STACK_BYTES, tune_for_serving
@@ -47,7 +47,6 @@ _BUSY_STREAM_SECONDS = 1.0
 # Long enough for a response to leave gRPC's buffers.
 _LINGER_SECONDS = 0.1
 _TICK_SECONDS = 0.5
-_STUCK_TICKS = 10
 
 
 class Daemon:
@@ -58,7 +57,6 @@ class Daemon:
         self._started = time.monotonic()
         threading.stack_size(STACK_BYTES)
         self._certificate = ServerCertificate(files) if (files := settings.tls_files) else None
-        self._polled: deque[int] = deque(maxlen=_STUCK_TICKS)
         self._notifier = Notifier()
         counter_pool = CounterPool()
         # Every method brings its own pool.
@@ -82,14 +80,14 @@ class Daemon:
         """Serve until a signal to stop arrives in `events`. Return the status to exit with."""
         # Without any one of its threads, gRPC's polling thread above all, the daemon is deaf.
         threading.excepthook = lambda death: events.put(death.exc_value or SystemError())
-        self._start()
+        polling = self._start()
         # Compiling can take tens of seconds, during which probes and signals must be answered.
         threading.Thread(target=self._load_solver, args=(events,), daemon=True).start()
         while True:
             try:
                 event = events.get(timeout=_TICK_SECONDS)
             except Empty:
-                self._tick()
+                self._tick(polling)
                 continue
             if isinstance(event, Signals):
                 life_cycle.info("stopping on %s", event.name)
@@ -102,7 +100,7 @@ class Daemon:
             else:
                 self._become_ready(event)
 
-    def _start(self) -> None:
+    def _start(self) -> PollingMonitor:
         others = set(threading.enumerate())
         self._server.start()
         (polling_thread,) = set(threading.enumerate()) - others
@@ -120,7 +118,7 @@ class Daemon:
             life_cycle.info("metrics at http://%s/metrics%s", address, _scope(address))
         limit = self._settings.memory_budget.limit // MIB
         life_cycle.info("relayd %s is loading the solver, and may use %d MiB", __version__, limit)
-        self._polling_clock = time.pthread_getcpuclockid(polling_thread.ident or 0)
+        return PollingMonitor(polling_thread, plaintext)
 
     def _load_solver(self, events: Events) -> None:
         lane_directory = self._settings.lane_directory
@@ -142,17 +140,14 @@ class Daemon:
         self._notifier.send("READY=1")
         life_cycle.info("ready to serve after %.1f s", time.monotonic() - self._started)
 
-    def _tick(self) -> None:
-        # Even when idle, the thread wakes several times a second.
-        self._polled.append(time.clock_gettime_ns(self._polling_clock))
-        if self._polled.count(self._polled[0]) == _STUCK_TICKS:
-            raise TimeoutError("gRPC's polling thread is stuck")
+    def _tick(self, polling: PollingMonitor) -> None:
         self._notifier.send("WATCHDOG=1")
         try:
             os.close(os.open("/", os.O_PATH))
         except OSError as error:
             log.warning("new connections must wait: %s (see ulimit -n)", error.strerror)
             return
+        polling.check()
         if self._certificate:
             self._certificate.refresh()
 

@@ -10,7 +10,7 @@ import grpc
 import pytest
 
 from relayd.server.rpc import grpc_private
-from tests.support.daemon import PATIENCE, HeldStream, open_channel
+from tests.support.daemon import PATIENCE, HeldStream, open_channel, wait_until
 from tests.support.needs import ROOT
 
 
@@ -60,6 +60,18 @@ def test_state_condition_holds_up_a_calls_messages(echo):
         with pytest.raises(Empty):
             answers.get(timeout=0.2)
     assert answers.get(timeout=PATIENCE) == b"ping"
+
+
+def test_serve_is_the_polling_threads_outermost_loop():
+    others = set(threading.enumerate())
+    server = grpc.server(ThreadPoolExecutor(1))
+    server.start()
+    try:
+        (polling,) = set(threading.enumerate()) - others
+        wait_until(lambda: grpc_private.is_waiting_for_events(polling), "it is seen waiting")
+        assert not grpc_private.is_waiting_for_events(threading.current_thread())
+    finally:
+        server.stop(None)
 
 
 def test_experimental_thread_pool_chooses_the_thread():
