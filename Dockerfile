@@ -1,4 +1,4 @@
-# Any glibc image with python3 (3.11 or later) and its venv module will do.
+# Any glibc image will do that has python3 3.11 with its venv module, and coreutils 8.31 or later.
 ARG BASE_IMAGE=python:3.11-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build
@@ -35,5 +35,6 @@ ENV PATH=/opt/relayd/bin:$PATH RELAYD_CACHE_DIR=/var/cache/relayd
 USER 10001:10001
 EXPOSE 50051 9464
 HEALTHCHECK --interval=30s --timeout=10s --start-period=180s CMD ["relayd", "health"]
-ENTRYPOINT ["relayd"]
+# Process 1 would lose a SIGTERM that came before relayd had a handler. Blocked, it waits for one.
+ENTRYPOINT ["env", "--block-signal=TERM", "relayd"]
 CMD ["serve"]

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -21,11 +22,14 @@ COMMANDS = {
     "study": "reproduce the paper's experiments",
 }
 BAD_INPUT = 2
-INTERRUPTED = 130
+# What a shell reports of a process that a signal has ended.
+INTERRUPTED = 128 + signal.SIGINT
+TERMINATED = 128 + signal.SIGTERM
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    _accept_sigterm(status=0 if words[:1] == ["serve"] else TERMINATED)
     parser = argparse.ArgumentParser(
         prog="relayd",
         description="Least-power beamforming for a two-way relay.",
@@ -50,6 +54,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1 if isinstance(error, OSError | MemoryError) else BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _accept_sigterm(status: int) -> None:
+    """Before any slow import: the kernel drops a signal to process 1 unless it has a handler.
+
+    The image blocks SIGTERM until here, so that one sent while Python starts is kept too.
+    """
+    if os.getpid() == 1:
+        signal.signal(signal.SIGTERM, lambda *_: os._exit(status))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
 
 
 def _describe(error: Exception) -> str:

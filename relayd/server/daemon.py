@@ -89,7 +89,9 @@ class Daemon:
             except Empty:
                 self._tick(polling)
                 continue
-            if isinstance(event, Signals):
+            if event is Signals.SIGHUP:
+                log.warning("ignoring SIGHUP: settings need a restart, and TLS files no signal")
+            elif isinstance(event, Signals):
                 life_cycle.info("stopping on %s", event.name)
                 self._stop(self._settings.shutdown_grace_seconds)
                 return 0

@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
         return _check(settings)
     # A SimpleQueue is the one queue that a signal handler may safely use.
     events: SimpleQueue[Any] = SimpleQueue()
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda received, _: events.put(signal.Signals(received)))
     # Before gRPC and Numba are loaded, for which a cgroup that is far too small would kill it.
     settings = replace(settings, max_memory_bytes=usable_memory(settings.max_memory_bytes))

@@ -55,6 +55,8 @@ def _exit_with_parent() -> None:
 
 
 def _compile_for_parent(modules: list[str]) -> None:
+    # A terminal that hangs up signals the whole process group, and the daemon goes on.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     # Numba prints when it is asked to debug.
     parent = sys.stdout.buffer
