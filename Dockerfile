@@ -12,6 +12,9 @@ RUN python3 -m venv /tools \
     && /tools/bin/pip --python /opt/relayd/bin/python install --require-hashes -r requirements.txt
 COPY pyproject.toml README.md ./
 COPY relayd relayd
+# The links in relayd/interface/ lead to these.
+COPY proto proto
+COPY include include
 # With no index, this fails if the pins do not satisfy pyproject.toml.
 RUN /tools/bin/hatchling build --target wheel \
     && /tools/bin/pip --python /opt/relayd/bin/python install --no-index dist/*.whl \

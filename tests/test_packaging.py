@@ -24,7 +24,8 @@ def run(*command, **options):
 def repository(tmp_path):
     """The working tree's package, committed to a repository of its own."""
     folder, git = tmp_path / "repository", need_tool("git")
-    shutil.copytree(ROOT / "relayd", folder / "relayd")
+    for name in ("relayd", "proto", "include"):
+        shutil.copytree(ROOT / name, folder / name, symlinks=True)
     for name in ("pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(ROOT / name, folder)
     identity = ("-c", "user.name=test", "-c", "user.email=test@example.org")
@@ -53,4 +54,8 @@ def test_an_install_solves_and_serves(source, repository, tmp_path):
     assert "OK" in run(
         home / "bin/relayd", "solve", *PROBLEM.split(), "--sinr-target-db=3", **place
     )
+    written = run(home / "bin/relayd", "interface", ".", **place).split()
+    assert len(written) == 2
+    for path in written:
+        assert (tmp_path / path).read_bytes() == (ROOT / path).read_bytes()
     assert "Scraped" in run(home / "bin/relayd", "demo", "--slots", "3", **place)

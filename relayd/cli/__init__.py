@@ -18,6 +18,7 @@ COMMANDS = {
     "solve": "solve one problem",
     "replay": "solve every row of a capture file",
     "lane": "open a shared-memory lane, and print its socket for a C controller to take",
+    "interface": "write out the proto and the C header, for the author of a controller",
     "bench": "measure a daemon's latency under paced load",
     "study": "reproduce the paper's experiments",
 }

@@ -1,0 +1,1 @@
+../../include/relayd_lane.h
