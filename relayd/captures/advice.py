@@ -14,7 +14,7 @@ from relayd.captures.listing import contents
 from relayd.captures.offers import are_named_as_a_pair, is_named_as_a_channel, offer_lines
 from relayd.captures.pair import pair_up
 from relayd.captures.source import Axes, LayoutError, ReadOptions, Source
-from relayd.captures.tree import LazyArray
+from relayd.captures.tree import LazyArray, Shape
 from relayd.captures.uplink import candidates, read_hints, required
 
 _MAX_SHOWN = 20
@@ -64,7 +64,7 @@ def offer_flags(sources: Sequence[Source], options: ReadOptions) -> list[str]:
     offers = working[:_MAX_OFFERS] or further[:1]
     is_likely = bool(offers) and offers[0].is_likely
     lines = offer_lines([_flags(offer.options) for offer in offers], is_likely)
-    if not is_likely and len(sources) == 1 and len(candidates(sources[0])) == 1:
+    if not is_likely and len(sources) == 1 and len(_likeliest_arrays(sources[0])) == 1:
         lines.append(
             "if that is one terminal, name the other's file too: relayd replay FILE1 FILE2"
         )
@@ -111,6 +111,8 @@ def _names(sources: Sequence[Source], options: ReadOptions) -> Iterator[_Names]:
         yield _Names(h1, h2, is_likely=True)
         return
     arrays = [_likeliest_arrays(source) for source in sources]
+    if not all(arrays):
+        return
     first = next(iter(arrays[0]))
     if len(sources) == 2:
         yield _Names(first, next(iter(arrays[1])), all(len(each) == 1 for each in arrays))
@@ -130,11 +132,25 @@ def _names(sources: Sequence[Source], options: ReadOptions) -> Iterator[_Names]:
 def _likeliest_arrays(source: Source) -> dict[str, LazyArray]:
     """The largest arrays, or those of them that are named as channels are."""
     arrays = candidates(source)
-    most = max(math.prod(array.shape) for array in arrays.values())
+    shapes = [array.shape for array in arrays.values()]
+    arrays = {
+        name: array
+        for name, array in arrays.items()
+        if is_named_as_a_channel(name) or not _could_be_covariances(array.shape, shapes)
+    }
+    most = max((math.prod(array.shape) for array in arrays.values()), default=0)
     largest = {name: array for name, array in arrays.items() if math.prod(array.shape) == most}
     return {
         name: array for name, array in largest.items() if is_named_as_a_channel(name)
     } or largest
+
+
+def _could_be_covariances(shape: Shape, shapes: list[Shape]) -> bool:
+    """Whether it is the shape of two other arrays with one axis doubled, as (N, M, M) of (N, M)."""
+    return any(
+        shape[axis] == shape[axis + 1] and shapes.count(shape[:axis] + shape[axis + 1 :]) >= 2
+        for axis in range(len(shape) - 1)
+    )
 
 
 def _flags(offer: ReadOptions) -> str:

@@ -259,6 +259,15 @@ def test_a_precoder_is_not_offered_as_a_terminal(tmp_path):
     flags, err = offered_flags(save_npz(tmp_path, W=precoder, H=h))
     assert flags[:4] == ["--channels", "H", "--axes", "rows,antennas,terminals"]
     assert "--h2" not in err
+    path = save_npz(tmp_path, W=precoder[..., 0], H=h[..., 0])
+    advice = run_relayd("replay", path, *FLAGS).err.splitlines()[-1]
+    assert "name the other's file too" in advice
+
+
+def test_covariances_are_not_offered_as_channels(tmp_path):
+    first, second = channels(100, 4)
+    path = save_npz(tmp_path, r=channels(100, 4, 4)[0], ue1=first, ue2=second)
+    assert offered_flags(path)[0][:4] == ["--h1", "ue1", "--h2", "ue2"]
 
 
 @pytest.mark.parametrize(
