@@ -62,6 +62,13 @@ def test_each_fault_has_its_own_message(solvers, fault):
             solve(*PAIR, relay_noise_covariance=FAULTS[fault])
 
 
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_a_slot_of_no_rows_needs_no_covariances(dtype):
+    terminal = Terminal(np.zeros((0, 4), dtype), 10, 1, 0)
+    solution = relayd.solve(terminal, terminal, relay_noise_covariance=np.zeros((0, 4, 4), dtype))
+    assert solution.matrix.shape == (0, 4, 4)
+
+
 def test_the_rpc_for_one_pair_names_the_fault(daemon):
     terminal = {"channel": [{"re": 1}, {"im": 1}], "noise_watts": 1}
     terminal |= {"tx_power_watts": 1, "sinr_target_db": 0}

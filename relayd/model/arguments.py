@@ -14,6 +14,7 @@ from relayd.model.fields import CF32, CF64, CI16, FIELDS, INDEX, MAX_ANTENNAS, F
 from relayd.model.slot import (
     ANTENNAS,
     CHANNEL1,
+    COVARIANCE,
     FORMAT,
     MATRIX_FORMAT,
     Shape,
@@ -121,6 +122,9 @@ def make_slot(
         if index in row_shapes and array.shape != shape + row_shapes[index]:
             array = np.broadcast_to(array, shape + row_shapes[index])
         arrays[index] = np.ascontiguousarray(array)
+    if not rows and COVARIANCE in row_shapes:
+        # An array of no rows has no size, so the kernel would take the noise to be missing.
+        arrays[COVARIANCE] = np.eye(antennas, dtype=np.complex128)
     matrix_format = int(values[MATRIX_FORMAT]) or default_matrix_format(channel_format)
     return Slot(
         rows=rows, antennas=antennas, matrix_format=matrix_format, values=values, arrays=arrays
