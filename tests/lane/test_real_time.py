@@ -7,6 +7,7 @@ import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from itertools import islice
 
 import pytest
 
@@ -19,10 +20,12 @@ from tests.support.daemon import PATIENCE, wait_until
 
 CPU = max(os.sched_getaffinity(0))
 LANE_SPIN_SECONDS = 3
-# Shorter than a client's spin. One that spins on the lane's core never gets its answer in this
-# time, on any machine. One that sleeps has many tries, which bound its time at real-time priority.
+# Shorter than a client's spin. One that spins on the lane's core gets an answer in this time only
+# when Linux stops it to let starved threads run, which is once a second.
 TIMEOUT_SECONDS = 0.0015
-TRIES = 400
+ENOUGH_ANSWERS = 5
+# Ample for a client that sleeps, even on a busy machine. It bounds the time at real-time priority.
+TRIES = 1000
 ORDINARY = 0
 
 
@@ -79,7 +82,8 @@ def is_answered_in_time(lane):
 def test_a_real_time_python_client_lets_the_lane_run(pinned_daemon, lane, lane_priority):
     set_lane_priority(pinned_daemon, lane_priority)
     with on_the_lanes_core(priority=2):
-        assert any(is_answered_in_time(lane) for _ in range(TRIES))
+        answers = (attempt for attempt in range(TRIES) if is_answered_in_time(lane))
+        assert len(list(islice(answers, ENOUGH_ANSWERS))) == ENOUGH_ANSWERS
         assert_works(lane)
 
 
@@ -89,9 +93,10 @@ int main(int argc, char **argv) {{
     if (relayd_lane_open(&lane, argv[argc - 1])) return 2;
     lane.slot->rows = lane.slot->antennas = 1;
     for (int i = 0; i < RELAYD_VALUE_COUNT; i++) lane.slot->values[i] = 1;
-    for (int i = 0; i < {TRIES}; i++) {{
+    for (int i = 0, answers = 0; i < {TRIES}; i++) {{
         const int is_new = relayd_lane_submit(&lane) == 0;
-        if (relayd_lane_wait(&lane, {TIMEOUT_SECONDS}) == 0 && is_new) return 0;
+        answers += relayd_lane_wait(&lane, {TIMEOUT_SECONDS}) == 0 && is_new;
+        if (answers == {ENOUGH_ANSWERS}) return 0;
     }}
     return 1;
 }}
