@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.bench.transports import Transport
+from relayd.bench.simulation import SimulatedSlot
+from relayd.bench.transports import RawAnswer, Transport
 from relayd.bench.verification import Answers
 from relayd.client.latencies import Latencies
-from relayd.study.channels import Scenario
 
 # With this many periods of backlog a request is dropped, so that an overload stays bounded.
 MAX_BACKLOG = 64
@@ -21,22 +21,28 @@ MAX_BACKLOG = 64
 
 class Run(NamedTuple):
     latencies: NDArray[np.float64]  # seconds from due to answered; NaN if dropped or failed
-    dropped: int
-    faults: dict[str, int]
+    dropped: int  # slots that were never sent
+    faults: dict[str, int]  # slots with a wrong answer or none, by cause
+    statuses: dict[str, int]  # rows of the right answers, by status, the commonest first
 
 
 def run_paced(
     transport: Transport,
-    scenarios: Sequence[Scenario],
+    slots: Sequence[SimulatedSlot],
     count: int,
     period_seconds: float,
     timeout_seconds: float,
 ) -> Run:
-    answers, latencies = Answers(scenarios), np.full(count, np.nan)
-    settled, lock, sent = threading.Semaphore(0), threading.Lock(), 0
-    finished, unreported = 0, Latencies()
+    """Send `count` slots, taking those that the transport was made with in turn."""
+    answers = Answers(slots)
+    latencies = np.full(count, np.nan)
+    unreported = Latencies()
+    settled = threading.Semaphore(0)
+    lock = threading.Lock()
+    sent = 0
+    finished = 0
 
-    def done(number: int, due: float, answer: bytes | str) -> None:
+    def done(number: int, due: float, answer: RawAnswer | str) -> None:
         nonlocal finished
         now = time.perf_counter()
         with lock:
@@ -45,7 +51,7 @@ def run_paced(
             else:
                 latencies[number] = now - due
                 unreported.add(now - due)
-                answers.add(number % len(scenarios), answer)
+                answers.add(number % len(slots), answer)
             finished += 1
         settled.release()
 
@@ -58,11 +64,16 @@ def run_paced(
         behind = (time.perf_counter() - due) / period_seconds
         if max(behind, sent - finished) < MAX_BACKLOG:
             sent += 1
-            transport.send(number % len(scenarios), unreported.take(), partial(done, number, due))
+            transport.send(number % len(slots), unreported.take(), partial(done, number, due))
     gc.unfreeze()
     all(settled.acquire(timeout=timeout_seconds) for _ in range(sent))
     with lock:
-        faults = answers.check(transport)
+        faults, statuses = answers.check(transport)
         if finished < sent:
             faults["no answer within --timeout-seconds"] += sent - finished
-        return Run(latencies.copy(), count - sent, dict(faults))
+        return Run(
+            latencies=latencies.copy(),
+            dropped=count - sent,
+            faults=dict(faults),
+            statuses=dict(statuses.most_common()),
+        )

@@ -9,28 +9,33 @@ from typing import Any, Protocol
 
 import grpc
 import numpy as np
-from numpy.typing import NDArray
 
+from relayd.bench.pairs import encode_pair_request, read_pair_solution
 from relayd.client import Client, DaemonError
+from relayd.client.errors import check_understood
 from relayd.client.messages import encode_slot_request, latency_field, parse_response, read_solution
+from relayd.model import Solution
 from relayd.model.arguments import make_slot
-from relayd.model.slot import LATENCY
+from relayd.model.slot import LATENCY, Slot, empty_answer, to_solution
 from relayd.study.channels import Scenario
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE
 from relayd.wire.messages import PAIR, SLOT
 
-# Called once for each request, with the raw answer, or with the text of its failure.
-Done = Callable[[bytes | str], None]
-Decoded = tuple[NDArray[np.uint8], NDArray[Any]]
+# An answer before it is decoded: one message from gRPC, or each output from a lane.
+RawAnswer = list[bytes]
+# Called once for each request, with its answer, or with the text of its failure.
+Done = Callable[[RawAnswer | str], None]
+
+# A sleep can overrun by about this much, so the lane's client spins through the end of a wait.
+_SLEEP_OVERRUN_SECONDS = 0.001
 
 
 class Transport(Protocol):
     def send(self, index: int, latency: float, done: Done) -> None:
-        """Send the scenario at `index`, and report an earlier slot's latency."""
+        """Send the slot at `index`, and report an earlier slot's latency."""
 
-    def decode(self, index: int, answer: bytes) -> Decoded:
-        """The statuses and the matrices."""
+    def decode(self, index: int, answer: RawAnswer) -> Solution: ...
 
     def wait_until(self, moment: float) -> None: ...
 
@@ -38,30 +43,32 @@ class Transport(Protocol):
 
 
 class SolveSlot:
-    rpc, message = "SolveSlot", SLOT
+    rpc = "SolveSlot"
+    message = SLOT
 
-    def __init__(self, client: Client, scenarios: Sequence[Scenario]) -> None:
-        self._address, self._timeout = client._connector.address, client._timeout_seconds
-        self._slots = [make_slot(*scenario)[0] for scenario in scenarios]
-        self._requests = [self._encode(*numbered) for numbered in enumerate(scenarios)]
+    def __init__(self, client: Client, slots: Sequence[Slot]) -> None:
+        self._address = client._connector.address
+        self._timeout = client._timeout_seconds
+        self._slots = slots
+        self._requests = [self._encode(index) for index in range(len(slots))]
         self._link = client._connector.call(lambda link, _: link, self._timeout)
         self._call: Any = self._link.channel.unary_unary(f"/{SERVICE}/{self.rpc}")
 
-    def _encode(self, index: int, scenario: Scenario) -> bytes:
+    def _encode(self, index: int) -> bytes:
         return encode_slot_request(self._slots[index], index)
 
     def send(self, index: int, latency: float, done: Done) -> None:
         future = self._call.future(
             self._requests[index] + latency_field(self.message, latency), self._timeout
         )
-        future.add_done_callback(lambda f: done(_describe(f) if f.exception() else f.result()))
+        future.add_done_callback(lambda f: done(_describe(f) if f.exception() else [f.result()]))
 
-    def decode(self, index: int, answer: bytes) -> Decoded:
-        slot, response = self._slots[index], parse_response(self._address, answer)
+    def decode(self, index: int, answer: RawAnswer) -> Solution:
+        slot = self._slots[index]
+        response = parse_response(self._address, answer[0])
         if response.sequence != index:
             raise ValueError("the answer is for another request")
-        solution = read_solution(self._address, slot, (slot.rows,), response)
-        return solution.status, solution.matrix
+        return read_solution(self._address, slot, (slot.rows,), response)
 
     def wait_until(self, moment: float) -> None:
         # Spinning would keep the GIL from the threads that receive.
@@ -73,25 +80,28 @@ class SolveSlot:
 
 
 class Solve(SolveSlot):
-    """Takes scenarios of one row."""
+    """Takes slots of one row."""
 
-    rpc, message = "Solve", PAIR
+    rpc = "Solve"
+    message = PAIR
 
-    def _encode(self, index: int, scenario: Scenario) -> bytes:
-        return pair_request(scenario)
+    def _encode(self, index: int) -> bytes:
+        return encode_pair_request(self._slots[index])
 
-    def decode(self, index: int, answer: bytes) -> Decoded:
-        response, antennas = pb.SolveResponse.FromString(answer), self._slots[index].antennas
-        matrix = np.array([complex(entry.re, entry.im) for entry in response.matrix])
-        return np.array([response.status], np.uint8), matrix.reshape(1, antennas, antennas)
+    def decode(self, index: int, answer: RawAnswer) -> Solution:
+        slot = self._slots[index]
+        response = pb.SolveResponse.FromString(answer[0])
+        check_understood(self._address, slot, response.revision)
+        return read_pair_solution(slot, response)
 
 
 class StreamSlots(SolveSlot):
-    def __init__(self, client: Client, scenarios: Sequence[Scenario]) -> None:
-        super().__init__(client, scenarios)
+    def __init__(self, client: Client, slots: Sequence[Slot]) -> None:
+        super().__init__(client, slots)
         self._outbox: SimpleQueue[bytes | None] = SimpleQueue()
         self._awaited: deque[Done] = deque()
-        self._lock, self._ending = threading.Lock(), ""
+        self._lock = threading.Lock()
+        self._ending = ""  # why the stream ended, once it has
         method: Any = self._link.channel.stream_stream(f"/{SERVICE}/StreamSlots")
         self._stream = method(iter(self._outbox.get, None))
         threading.Thread(target=self._receive, daemon=True).start()
@@ -111,7 +121,7 @@ class StreamSlots(SolveSlot):
         ending = "the daemon ended the stream"
         try:
             for answer in self._stream:
-                self._awaited.popleft()(answer)
+                self._awaited.popleft()([answer])
         except grpc.RpcError as error:
             ending = _describe(error)
         with self._lock:
@@ -123,15 +133,16 @@ class StreamSlots(SolveSlot):
 class Lane:
     """One slot at a time: a slot that is late delays the next, and that delay is counted."""
 
-    def __init__(self, client: Client, scenarios: Sequence[Scenario]) -> None:
-        self._slots = [make_slot(*scenario)[0] for scenario in scenarios]
-        self._rows, self._antennas = self._slots[0].rows, self._slots[0].antennas
-        self._lane = client.lane(max_rows=self._rows, max_antennas=self._antennas)
-        self._timeout, self._ending = client._timeout_seconds, ""
-        layout, matrix_bytes = self._lane._layout, self._rows * self._antennas**2 * 8
-        # The statuses are followed by the matrices, so one copy takes both.
-        self._answer = slice(layout.status, layout.matrices + matrix_bytes)
-        self._matrices_offset = layout.matrices - layout.status
+    def __init__(self, client: Client, slots: Sequence[Slot]) -> None:
+        slot = slots[0]
+        self._slots = slots
+        self._lane = client.lane(max_rows=slot.rows, max_antennas=slot.antennas)
+        self._timeout = client._timeout_seconds
+        self._ending = ""  # why the lane failed, once it has
+        example = empty_answer(slot)
+        offsets = self._lane._offsets
+        # Where each output lies in the lane's memory.
+        self._spans = [slice(offsets[i], offsets[i] + example[i].nbytes) for i, _ in slot.outputs()]
 
     def send(self, index: int, latency: float, done: Done) -> None:
         if not self._ending:
@@ -140,16 +151,19 @@ class Lane:
                 self._lane._round_trip(self._slots[index], self._timeout)
             except DaemonError as error:
                 self._ending = str(error)
-        done(self._ending or self._lane._memory[self._answer])
+        done(self._ending or [self._lane._memory[span] for span in self._spans])
 
-    def decode(self, index: int, answer: bytes) -> Decoded:
-        matrices = np.frombuffer(answer, np.complex64, offset=self._matrices_offset)
-        status = np.frombuffer(answer, np.uint8, self._rows)
-        return status, matrices.reshape(self._rows, self._antennas, self._antennas)
+    def decode(self, index: int, answer: RawAnswer) -> Solution:
+        slot = self._slots[index]
+        arrays = empty_answer(slot)
+        for (output, _), data in zip(slot.outputs(), answer, strict=True):
+            array = arrays[output]
+            array[...] = np.ndarray(array.shape, array.dtype, data)
+        return to_solution(arrays, (slot.rows,))
 
     def wait_until(self, moment: float) -> None:
-        if (left := moment - time.perf_counter()) > 0.002:
-            time.sleep(left - 0.001)
+        if (left := moment - time.perf_counter()) > 2 * _SLEEP_OVERRUN_SECONDS:
+            time.sleep(left - _SLEEP_OVERRUN_SECONDS)
         while time.perf_counter() < moment:
             pass
 
@@ -159,27 +173,14 @@ class Lane:
 
 def pair_request(scenario: Scenario) -> bytes:
     """The SolveRequest for a scenario of one row."""
-    terminals: list[Any] = [
-        {
-            "channel": [{"re": z.real, "im": z.imag} for z in np.ravel(terminal.channel).tolist()],
-            "tx_power_watts": terminal.tx_power_watts,
-            "noise_watts": terminal.noise_watts,
-            "sinr_target_db": terminal.sinr_target_db,
-        }
-        for terminal in (scenario.terminal1, scenario.terminal2)
-    ]
-    relay_noise = np.asarray(scenario.relay_noise_watts).item()
-    request = pb.SolveRequest(
-        terminal1=terminals[0], terminal2=terminals[1], relay_noise_watts=relay_noise
-    )
-    return request.SerializeToString()
+    return encode_pair_request(make_slot(*scenario)[0])
 
 
 def _describe(error: Any) -> str:
     return f"{error.code().name}: {error.details()}"
 
 
-TRANSPORTS: dict[str, Callable[[Client, Sequence[Scenario]], Transport]] = {
+TRANSPORTS: dict[str, Callable[[Client, Sequence[Slot]], Transport]] = {
     "solve": Solve,
     "slot": SolveSlot,
     "stream": StreamSlots,

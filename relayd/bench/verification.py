@@ -1,16 +1,12 @@
-"""Check every answer against the physics, without slowing the load down."""
+"""Check every answer, without slowing the load down."""
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from relayd.bench.transports import Transport
+from relayd.bench.physics import check_solution
+from relayd.bench.simulation import SimulatedSlot
+from relayd.bench.transports import RawAnswer, Transport
 from relayd.model import Status
-from relayd.study.channels import Scenario
-from relayd.study.sinr import COMPLEX64_TOLERANCE_DB, margins_db
 
 # Only a faulty daemon gives one request many different answers.
 _MOST_VARIANTS = 8
@@ -19,13 +15,13 @@ _MOST_VARIANTS = 8
 class Answers:
     """The same request gets the same bytes, so only each distinct answer is kept and checked."""
 
-    def __init__(self, scenarios: Sequence[Scenario]) -> None:
-        self._scenarios = scenarios
-        self._variants: list[list[bytes]] = [[] for _ in scenarios]
+    def __init__(self, slots: Sequence[SimulatedSlot]) -> None:
+        self._slots = slots
+        self._variants: list[list[RawAnswer]] = [[] for _ in slots]
         self._counts: Counter[tuple[int, int]] = Counter()
         self.faults: Counter[str] = Counter()
 
-    def add(self, index: int, answer: bytes) -> None:
+    def add(self, index: int, answer: RawAnswer) -> None:
         variants = self._variants[index]
         try:
             self._counts[index, variants.index(answer)] += 1
@@ -36,31 +32,17 @@ class Answers:
                 self._counts[index, len(variants)] = 1
                 variants.append(answer)
 
-    def check(self, transport: Transport) -> Counter[str]:
-        """How many requests failed or were answered wrongly, for each cause."""
+    def check(self, transport: Transport) -> tuple[Counter[str], Counter[str]]:
+        """The requests that failed, by cause; and the rows of the right answers, by status."""
         faults = self.faults.copy()
+        statuses: Counter[str] = Counter()
         for (index, variant), count in self._counts.items():
             try:
-                answer = transport.decode(index, self._variants[index][variant])
-                _check_rows(self._scenarios[index], *answer)
+                solution = transport.decode(index, self._variants[index][variant])
+                check_solution(self._slots[index], solution)
             except (ValueError, OSError) as error:
                 faults[str(error)] += count
-        return faults
-
-
-def _check_rows(scenario: Scenario, status: NDArray[np.uint8], matrices: NDArray[Any]) -> None:
-    first, second, relay_noise = scenario
-    feasible = np.ones(len(status), bool)
-    for own, other in ((first, second), (second, first)):
-        gain = np.sum(np.abs(np.asarray(other.channel, np.complex128)) ** 2, axis=1)
-        snr_db = 10 * np.log10(gain * other.tx_power_watts / relay_noise)
-        feasible &= snr_db > own.sinr_target_db
-    ok = status == Status.OK
-    limited = np.isin(status, (Status.OVER_POWER_LIMIT, Status.OVER_SLOT_LIMIT))
-    if not np.all(np.where(feasible, ok | limited, status == Status.INFEASIBLE)):
-        raise ValueError("a row has the wrong status")
-    if matrices[~ok].any():
-        raise ValueError("a row that is not OK has a matrix")
-    with np.errstate(invalid="ignore"):
-        if not np.all(margins_db(scenario, matrices)[ok] >= -COMPLEX64_TOLERANCE_DB):
-            raise ValueError("an OK row misses its target")
+                continue
+            for status, rows in Counter(solution.status.tolist()).items():
+                statuses[Status(status).name] += count * rows
+        return faults, statuses

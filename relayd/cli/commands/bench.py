@@ -5,23 +5,42 @@ import itertools
 import json
 import math
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
 from grpc import StatusCode
 
 from relayd.bench.pacing import Run, run_paced
+from relayd.bench.simulation import Radio, simulated_slots
 from relayd.bench.transports import TRANSPORTS
 from relayd.cli.options.connection import add_connection_arguments, connect
+from relayd.cli.options.problem_flags import (
+    TERMINAL_FLAGS,
+    TERMINALS,
+    add_problem_flags,
+    collect_parameters,
+    flag,
+    flag_type,
+)
+from relayd.cli.options.quantities import parse_decibels
 from relayd.client import Client, DaemonError
 from relayd.model.arguments import check_antennas
-from relayd.study.channels import fading_slots
-from relayd.wire.limits import MAX_ROWS
+from relayd.model.fields import CF64
+from relayd.model.slot import sample_bytes
+from relayd.wire.limits import MAX_ROWS, MIB
 
+# The paper's values, for channels of unit mean power.
+_DEFAULTS = {"tx_power_watts": 10, "noise_watts": 1, "sinr_target_db": 10, "relay_noise_watts": 1}
 _DISTINCT_SLOTS = 8
-_WARM_UP_SLOTS, _WARM_UP_PERIOD_SECONDS = 16, 0.005
+_WARM_UP_SLOTS = 16
+_WARM_UP_PERIOD_SECONDS = 0.005
 _MAX_SLOTS = 10**7
+_MAX_SECONDS = 60
+# With a peak of its fading and 64 antennas, this is still inside the solver's 80 dB.
+_MAX_INTERFERENCE_DB = 50
+# No transport carries more, and the simulation must not exhaust the memory before one says so.
+_MAX_COVARIANCE_BYTES = 64 * MIB
 _NO_LANE = (StatusCode.FAILED_PRECONDITION, StatusCode.UNAVAILABLE, StatusCode.RESOURCE_EXHAUSTED)
 _PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p999": 99.9, "max": 100}
 
@@ -33,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=TRANSPORTS,
         help="may be repeated (default: all that the daemon offers); solve sends one row",
     )
-    for flag, default, text in (
+    for name, default, text in (
         ("--rows", 273, "rows in a slot"),
         ("--antennas", 4, "the relay's antennas"),
         ("--slots", 2000, "slots for each transport"),
@@ -42,20 +61,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ):
         kind, metavar = (int, "COUNT") if isinstance(default, int) else (float, "SECONDS")
         text = f"{text} (default: {default})"
-        parser.add_argument(flag, type=kind, default=default, metavar=metavar, help=text)
+        parser.add_argument(name, type=kind, default=default, metavar=metavar, help=text)
     parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    simulation = parser.add_argument_group("simulation")
+    simulation.add_argument(
+        "--downlinks",
+        action="store_true",
+        help="send each terminal's downlink too: its channel, times calibration factors",
+    )
+    simulation.add_argument(
+        "--interference-db",
+        type=flag_type(parse_decibels),
+        metavar="DB",
+        help="add an interferer this far above the relay's noise, as a covariance for each row",
+    )
+    add_problem_flags(parser, _DEFAULTS)
     add_connection_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     _check(arguments)
+    radio = _radio(arguments)
+    transports = _transports(arguments)
     results = []
     with connect(arguments) as client:
         if not client.is_serving():
             raise OSError(f"the daemon at {arguments.daemon} is not serving")
-        for name in dict.fromkeys(arguments.transport or TRANSPORTS):
+        _try_options(client, radio)
+        for name in transports:
             try:
-                results.append(_measure(client, name, arguments))
+                results.append(_measure(client, name, radio, arguments))
             except DaemonError as error:
                 if arguments.transport or name != "lane" or error.code not in _NO_LANE:
                     raise
@@ -74,20 +109,77 @@ def _check(arguments: argparse.Namespace) -> None:
     for name, highest in (
         ("rows", MAX_ROWS),
         ("slots", _MAX_SLOTS),
-        ("period_seconds", 60),
-        ("deadline_seconds", 60),
+        ("period_seconds", _MAX_SECONDS),
+        ("deadline_seconds", _MAX_SECONDS),
     ):
         if not 0 < (value := getattr(arguments, name)) <= highest:
-            flag = "--" + name.replace("_", "-")
-            raise ValueError(f"{flag} must be above 0 and at most {highest}, not {value}")
+            raise ValueError(f"{flag(name)} must be above 0 and at most {highest}, not {value}")
+    if (decibels := arguments.interference_db) is not None:
+        if decibels > _MAX_INTERFERENCE_DB:
+            raise ValueError(
+                f"--interference-db must be at most {_MAX_INTERFERENCE_DB}, not {decibels:g}"
+            )
+        size = arguments.rows * arguments.antennas**2 * sample_bytes(CF64)
+        if size > _MAX_COVARIANCE_BYTES:
+            raise ValueError(
+                f"--interference-db needs {size / MIB:.0f} MiB of covariances in each slot, which "
+                "no transport carries; lower --rows or --antennas"
+            )
+    covariance = arguments.relay_noise_covariance
+    if covariance is not None and np.shape(covariance) != (arguments.antennas,) * 2:
+        raise ValueError(
+            "--relay-noise-covariance must be a matrix such as '2, 1j; -1j, 3', with a row for "
+            f"each of the {arguments.antennas} --antennas"
+        )
 
 
-def _measure(client: Client, name: str, arguments: argparse.Namespace) -> dict[str, Any]:
-    rows, timeout = 1 if name == "solve" else arguments.rows, arguments.timeout_seconds
-    scenarios = list(itertools.islice(fading_slots(rows, arguments.antennas), _DISTINCT_SLOTS))
-    with closing(TRANSPORTS[name](client, scenarios)) as transport:
-        run_paced(transport, scenarios, _WARM_UP_SLOTS, _WARM_UP_PERIOD_SECONDS, timeout)
-        run = run_paced(transport, scenarios, arguments.slots, arguments.period_seconds, timeout)
+def _radio(arguments: argparse.Namespace) -> Radio:
+    defaults = _DEFAULTS | {
+        f"{terminal}.{name}": value
+        for terminal in TERMINALS
+        for name, value in _DEFAULTS.items()
+        if name in TERMINAL_FLAGS
+    }
+    parameters = collect_parameters(arguments, defaults)
+    return Radio(
+        antennas=arguments.antennas,
+        terminals=parameters.terminals,
+        relay_noise_watts=parameters.relay_noise_watts,
+        options=parameters.options,
+        has_downlinks=arguments.downlinks,
+        interference_db=arguments.interference_db,
+    )
+
+
+def _transports(arguments: argparse.Namespace) -> list[str]:
+    names = list(dict.fromkeys(arguments.transport or TRANSPORTS))
+    if "solve" in names and arguments.max_slot_power_watts is not None:
+        reason = "the Solve RPC takes one row, and has no --max-slot-power-watts"
+        if arguments.transport:
+            raise ValueError(reason)
+        print(f"relayd bench: skipping solve: {reason}", file=sys.stderr)
+        names.remove("solve")
+    return names
+
+
+def _try_options(client: Client, radio: Radio) -> None:
+    """Raise ValueError if the daemon refuses them. Only it can tell, as its limits count too."""
+    # An interferer would turn a refused noise into a covariance, and so into INVALID rows.
+    scenario, options = next(simulated_slots(radio._replace(interference_db=None), rows=1))
+    # Any other failure is for the run to count.
+    with suppress(DaemonError):
+        client.solve(*scenario, **options)
+
+
+def _measure(
+    client: Client, name: str, radio: Radio, arguments: argparse.Namespace
+) -> dict[str, Any]:
+    rows = 1 if name == "solve" else arguments.rows
+    timeout = arguments.timeout_seconds
+    slots = list(itertools.islice(simulated_slots(radio, rows), _DISTINCT_SLOTS))
+    with closing(TRANSPORTS[name](client, [slot.flattened() for slot in slots])) as transport:
+        run_paced(transport, slots, _WARM_UP_SLOTS, _WARM_UP_PERIOD_SECONDS, timeout)
+        run = run_paced(transport, slots, arguments.slots, arguments.period_seconds, timeout)
     return {"transport": name, "rows": rows} | _summary(run, arguments.deadline_seconds)
 
 
@@ -101,6 +193,7 @@ def _summary(run: Run, deadline_seconds: float) -> dict[str, Any]:
         "deadline_misses": int(np.sum(~(run.latencies <= deadline_seconds))),
         "dropped": run.dropped,
         "errors": run.faults,
+        "statuses": run.statuses,
     }
 
 
@@ -120,6 +213,11 @@ def _print_table(arguments: argparse.Namespace, results: list[dict[str, Any]]) -
         )
     for first, *rest in lines:
         print(f"{first:<9}" + "".join(f"{cell:>9}" for cell in rest))
+    for result in results:
+        rows = sum(result["statuses"].values())
+        shares = [f"{count / rows:.1%} {status}" for status, count in result["statuses"].items()]
+        if shares:
+            print(f"{result['transport']}: the rows were {', '.join(shares)}")
     for result in results:
         for cause, count in result["errors"].items():
             print(f"{result['transport']}: {count} x {cause}")

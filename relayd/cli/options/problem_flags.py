@@ -1,4 +1,4 @@
-"""The values and options that `solve` and `replay` share, as flags and as library arguments."""
+"""The values and options that the commands share, as flags and as library arguments."""
 
 import argparse
 import re
@@ -78,7 +78,14 @@ def flag_type(parse: Callable[[str], _Value]) -> Callable[[str], _Value]:
     return convert
 
 
-def add_problem_flags(parser: argparse.ArgumentParser) -> None:
+def add_problem_flags(
+    parser: argparse.ArgumentParser, defaults: Mapping[str, float] | None = None
+) -> None:
+    """`defaults` are for the help of required flags, where the command itself supplies a value."""
+    entries = TERMINAL_FLAGS | RELAY_FLAGS
+    for name, value in (defaults or {}).items():
+        text = entries[name].help.replace("(required)", f"(default: {value:g})")
+        entries[name] = entries[name]._replace(help=text)
     # By default argparse takes -90dBm and -1+2j for unknown flags. It has no public switch.
     parser._negative_number_matcher = re.compile(r"-(\.?\d|[ij](?![a-z]))")
     terminals = parser.add_argument_group(
@@ -87,12 +94,12 @@ def add_problem_flags(parser: argparse.ArgumentParser) -> None:
         "--terminal2-noise-watts. A POWER is in watts, or has a unit: 200mW, 23dBm.",
     )
     for name, entry in TERMINAL_FLAGS.items():
-        _add(terminals, name, entry)
+        _add(terminals, name, entries[name])
         for terminal in TERMINALS:
             _add(terminals, f"{terminal}.{name}", entry._replace(help=argparse.SUPPRESS))
     relay = parser.add_argument_group("relay")
-    for name, entry in RELAY_FLAGS.items():
-        _add(relay, name, entry)
+    for name in RELAY_FLAGS:
+        _add(relay, name, entries[name])
 
 
 def _add(group: argparse._ArgumentGroup, name: str, entry: Flag) -> None:
