@@ -51,7 +51,8 @@ def check_solution(slot: SimulatedSlot, solution: Solution) -> None:
     matrices = solution.complex_matrix().astype(np.complex128)
     served = np.isin(solution.status, (Status.OK, Status.BEST_EFFORT))
 
-    _check_statuses(solution.status, directions, covariance)
+    is_transmitting = np.asarray(slot.options.get("max_antenna_power_watts", np.inf), float) > 0
+    _check_statuses(solution.status, directions, covariance, is_transmitting)
     if matrices[~served].any():
         raise ValueError("a muted row has a matrix")
     for direction, reported_db in zip(
@@ -91,11 +92,17 @@ def _in_plain_numbers(terminal: Terminal) -> _Terminal:
 
 
 def _check_statuses(
-    status: NDArray[np.uint8], directions: tuple[_Direction, ...], covariance: Complex
+    status: NDArray[np.uint8],
+    directions: tuple[_Direction, ...],
+    covariance: Complex,
+    is_transmitting: NDArray[np.bool_],
 ) -> None:
     """A target can be met if it is below the sender's SNR at the relay, p·hᴴR⁻¹h."""
     may_be_feasible = np.ones(len(status), bool)
-    may_be_infeasible = np.zeros(len(status), bool)
+    # One beam for two terminals may not be enough, unless the relay also hears them as one.
+    may_be_infeasible = _are_parallel(
+        *(direction.receiver.downlink * is_transmitting for direction in directions)
+    ) & ~_are_parallel(*(direction.sender.uplink for direction in directions))
     least_noise = np.linalg.eigvalsh(covariance)[..., 0]
     for sender, receiver in directions:
         weights = np.linalg.solve(covariance, sender.uplink[..., None])[..., 0]
@@ -105,7 +112,8 @@ def _check_statuses(
         may_be_feasible &= sender.tx_power_watts * amplitude**2 > target * (1 - _SUM_ROUNDING)
         least_snr = sender.tx_power_watts * least_amplitude**2
         may_be_infeasible |= least_snr < target * (1 + _SUM_ROUNDING)
-        may_be_infeasible |= np.linalg.norm(receiver.downlink, axis=1) <= receiver.csi_error
+        downlink_norm = np.linalg.norm(receiver.downlink * is_transmitting, axis=1)
+        may_be_infeasible |= downlink_norm <= receiver.csi_error
     is_allowed = {
         Status.OK: may_be_feasible,
         Status.INFEASIBLE: may_be_infeasible,
@@ -117,6 +125,12 @@ def _check_statuses(
     }
     if not np.any([(status == each) & rows for each, rows in is_allowed.items()], axis=0).all():
         raise ValueError("a row has the wrong status")
+
+
+def _are_parallel(first: Complex, second: Complex) -> NDArray[np.bool_]:
+    norms = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
+    overlap = np.abs(np.sum(first.conj() * second, axis=1))
+    return np.asarray(overlap >= norms * (1 - _SUM_ROUNDING))
 
 
 def _sinr_db(matrices: Complex, direction: _Direction, covariance: Complex) -> Real:
