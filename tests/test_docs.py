@@ -13,9 +13,11 @@ Other blocks are not run. A comment on the line before a block changes that:
     <!-- exit: 3 -->            Its last command ends with this status, not 0.
     <!-- file: NAME -->         Save it under that name.
     <!-- output -->             It is what the last python block printed.
+    <!-- needs: TOOL -->        Skip the rest of the page if that program is not installed.
 
-The default daemon and metrics addresses are replaced by those of the test's own daemon. A block
-that would reach any other address, or rely on a default one, fails without being run.
+The default daemon and metrics addresses are replaced by those of the test's own daemon, which has
+lanes for the page about them. A block that would reach any other address, or rely on a default
+one, fails without being run.
 """
 
 import doctest
@@ -25,6 +27,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
 from textwrap import dedent
@@ -33,10 +36,11 @@ from urllib.parse import unquote
 
 import pytest
 
-from tests.support.needs import ROOT
+from relayd.server.process.spawn import spawn_daemon
+from tests.support.needs import ROOT, need_tool
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COPIED = ("examples", "deploy", "proto")
+COPIED = ("examples", "deploy", "include", "proto")
 BLOCK = re.compile(
     r"^(?: *<!-- *(?P<note>[^\n]*?) *-->\n+)?(?P<indent> *)```(?P<language>\w*)\n"
     r"(?P<body>.*?)^(?P=indent)```$",
@@ -48,7 +52,7 @@ METRICS = re.compile(r"(?:127\.0\.0\.1|localhost):9464\b")
 ELSEWHERE = re.compile(
     r"\w://(?!OURS)|unix:|[a-z\]][\w.-]*:\d{4,5}\b|\d\.\d+:\d+|(?:Client|Lane)\((?!.{0,9}OURS)"
     r"|--daemon[ =](?!OURS)|relayd serve(?!.*--(?:check|help))"
-    r"|relayd (?:health|bench)(?!.*--(?:daemon|help))"
+    r"|relayd (?:health|bench|lane)(?!.*--(?:daemon|help))"
 )
 
 
@@ -69,7 +73,9 @@ class Reader:
     """Someone who tries a page's examples in the current folder."""
 
     def __init__(self, get_daemon):
-        self.get_daemon, self.variables, self.printed = get_daemon, {"__name__": "__main__"}, ""
+        self.get_daemon = get_daemon
+        self.variables = {"__name__": "__main__"}
+        self.printed = ""
 
     def follow(self, text):
         for match in BLOCK.finditer(text):
@@ -83,6 +89,8 @@ class Reader:
 
     def run(self, block):
         kind, _, value = (part.strip() for part in block.note.partition(":"))
+        if kind == "needs":
+            need_tool(value)
         if kind == "not run":
             assert value, "say why the block is not run"
         elif kind == "file":
@@ -97,7 +105,8 @@ class Reader:
             self.printed = out.getvalue()
         elif block.language == "pycon":
             session = doctest.DocTestParser().get_doctest(self.aimed(block.body), {}, "", "", 0)
-            session.globs, report = self.variables, []
+            session.globs = self.variables
+            report = []
             runner = doctest.DocTestRunner(
                 False, False, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
             )
@@ -153,13 +162,24 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+@pytest.fixture
+def daemon_with_lanes():
+    # Not under tmp_path, because a socket's path is limited to about a hundred bytes.
+    with (
+        tempfile.TemporaryDirectory() as directory,
+        spawn_daemon("--lane-directory", directory) as running,
+    ):
+        yield running
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, request):
+    daemon = "daemon_with_lanes" if page.name == "lane.md" else "daemon"
     for name in COPIED:
         if (ROOT / name).is_dir():
             shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("build"))
     with chdir(tmp_path):
-        Reader(lambda: request.getfixturevalue("daemon")).follow(page.read_text(encoding="utf-8"))
+        Reader(lambda: request.getfixturevalue(daemon)).follow(page.read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
