@@ -1,6 +1,7 @@
 """Either end may die, stall or scribble, and the other carries on."""
 
 import os
+import select
 import signal
 import socket
 import stat
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -76,6 +78,37 @@ def test_no_wake_up_is_lost_when_the_lane_sleeps_after_every_slot(directory):
         for _ in range(20_000):
             assert exchange(lane._start, lane._connection.fileno(), True, PATIENCE) == 0
         assert daemon.scrape()['relayd_requests_total{code="OK",rpc="Lane"}'] == 20_001
+
+
+def test_a_client_says_that_it_sleeps(lane_daemon, lane):
+    with ThreadPoolExecutor(1) as pool:
+        lane_daemon.process.send_signal(signal.SIGSTOP)
+        try:
+            wait_until(lambda: {*map(state_of, threads_of(lane_daemon))} == {"T"}, "it stops")
+            solving = pool.submit(assert_works, lane)
+            wait_until(lambda: lane._memory[layout.CLIENT_ASLEEP], "the client sleeps")
+        finally:
+            lane_daemon.process.send_signal(signal.SIGCONT)
+        solving.result()
+    assert not lane._memory[layout.CLIENT_ASLEEP]
+
+
+def test_only_a_client_that_says_it_sleeps_is_woken(lane):
+    """The header of an older release takes any byte on the socket for the daemon's end."""
+    memory = lane._memory
+
+    def exchange_by_hand():
+        memory[layout.REQUEST] += 1
+        lane._connection.send(b"\0")
+        wait_until(lambda: memory[layout.RESPONSE] == memory[layout.REQUEST], "it is answered")
+
+    # The second answer proves that the daemon has done all that it will for the first.
+    exchange_by_hand()
+    exchange_by_hand()
+    assert not select.select([lane._connection], [], [], 0)[0]
+    memory[layout.CLIENT_ASLEEP] = 1
+    exchange_by_hand()
+    assert lane._connection.recv(1) == b"\0"
 
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])

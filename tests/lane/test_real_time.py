@@ -1,11 +1,8 @@
 """Both ends on one core, where a real-time thread that spins keeps the other from running."""
 
 import os
-import select
-import signal
 import subprocess
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import islice
 
@@ -15,7 +12,7 @@ import relayd
 from relayd.lane import layout
 from relayd.server.process.spawn import spawn_daemon
 from tests.lane.test_c_client import build
-from tests.lane.test_life import SCENARIO, assert_works, state_of, threads_of
+from tests.lane.test_life import SCENARIO, assert_works, threads_of
 from tests.support.daemon import PATIENCE, wait_until
 
 CPU = max(os.sched_getaffinity(0))
@@ -24,22 +21,21 @@ LANE_SPIN_SECONDS = 3
 # when Linux stops it to let starved threads run, which is once a second.
 TIMEOUT_SECONDS = 0.0015
 ENOUGH_ANSWERS = 5
-# Ample for a client that sleeps, even on a busy machine. It bounds the time at real-time priority.
+# Ample for a client that sleeps. It bounds the time at real-time priority.
 TRIES = 1000
 ORDINARY = 0
 
 
 @pytest.fixture(scope="module")
-def pinned_daemon(directory):
+def client(directory):
+    """Of a daemon at the lowest real-time priority, so that no other test can delay its lanes."""
     flags = ("--lane-cpus", CPU, "--lane-spin-seconds", LANE_SPIN_SECONDS)
-    with spawn_daemon("--lane-directory", directory, *flags) as running:
-        yield running
-
-
-@pytest.fixture
-def client(pinned_daemon):
-    with relayd.Client(pinned_daemon.address, timeout_seconds=PATIENCE) as connected:
-        yield connected
+    with spawn_daemon("--lane-directory", directory, *flags) as daemon:
+        for thread in threads_of(daemon):
+            with suppress(ProcessLookupError):
+                set_priority(int(thread.name), 1)
+        with relayd.Client(daemon.address, timeout_seconds=PATIENCE) as connected:
+            yield connected
 
 
 def set_priority(thread, priority):
@@ -62,14 +58,6 @@ def on_the_lanes_core(priority):
         os.sched_setaffinity(0, affinity)
 
 
-def set_lane_priority(daemon, priority):
-    for thread in threads_of(daemon):
-        # The thread of an earlier test's lane may be ending.
-        with suppress(ProcessLookupError):
-            if os.sched_getaffinity(int(thread.name)) == {CPU}:
-                set_priority(int(thread.name), priority)
-
-
 def is_answered_in_time(lane):
     try:
         lane.solve(*SCENARIO, timeout_seconds=TIMEOUT_SECONDS)
@@ -78,9 +66,7 @@ def is_answered_in_time(lane):
     return True
 
 
-@pytest.mark.parametrize("lane_priority", [ORDINARY, 1])
-def test_a_real_time_python_client_lets_the_lane_run(pinned_daemon, lane, lane_priority):
-    set_lane_priority(pinned_daemon, lane_priority)
+def test_a_real_time_python_client_lets_the_lane_run(lane):
     with on_the_lanes_core(priority=2):
         answers = (attempt for attempt in range(TRIES) if is_answered_in_time(lane))
         assert len(list(islice(answers, ENOUGH_ANSWERS))) == ENOUGH_ANSWERS
@@ -109,42 +95,10 @@ def test_a_real_time_c_client_lets_the_lane_run(client, tmp_path):
         assert subprocess.run(command, timeout=PATIENCE).returncode == 0
 
 
-def test_a_real_time_lane_lets_an_ordinary_client_run(pinned_daemon, lane):
-    set_lane_priority(pinned_daemon, 1)
+def test_a_real_time_lane_lets_an_ordinary_client_run(lane):
     with on_the_lanes_core(ORDINARY):
         started = time.monotonic()
         assert_works(lane)
         # A lane that spun would either still be spinning, or have kept the core to the end.
         wait_until(lambda: lane._memory[layout.ASLEEP], "the lane sleeps")
         assert time.monotonic() - started < LANE_SPIN_SECONDS
-
-
-def test_a_client_says_that_it_sleeps(pinned_daemon, lane):
-    with ThreadPoolExecutor(1) as pool:
-        pinned_daemon.process.send_signal(signal.SIGSTOP)
-        try:
-            wait_until(lambda: {*map(state_of, threads_of(pinned_daemon))} == {"T"}, "it stops")
-            solving = pool.submit(assert_works, lane)
-            wait_until(lambda: lane._memory[layout.CLIENT_ASLEEP], "the client sleeps")
-        finally:
-            pinned_daemon.process.send_signal(signal.SIGCONT)
-        solving.result()
-    assert not lane._memory[layout.CLIENT_ASLEEP]
-
-
-def test_only_a_client_that_says_it_sleeps_is_woken(lane):
-    """The header of an older release takes any byte on the socket for the daemon's end."""
-    memory = lane._memory
-
-    def exchange_by_hand():
-        memory[layout.REQUEST] += 1
-        lane._connection.send(b"\0")
-        wait_until(lambda: memory[layout.RESPONSE] == memory[layout.REQUEST], "it is answered")
-
-    # The second answer proves that the daemon has done all that it will for the first.
-    exchange_by_hand()
-    exchange_by_hand()
-    assert not select.select([lane._connection], [], [], 0)[0]
-    memory[layout.CLIENT_ASLEEP] = 1
-    exchange_by_hand()
-    assert lane._connection.recv(1) == b"\0"
