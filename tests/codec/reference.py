@@ -50,7 +50,8 @@ def _options(message):
 
 
 def _slot_values(message, request, rows):
-    values, n = {}, request.antennas
+    values = {}
+    n = request.antennas
     for field, value in message.ListFields():
         if field.name in ("channel", "downlink"):
             shape = (rows, n, 2) if request.format == pb.SAMPLE_FORMAT_CI16 else (rows, n)

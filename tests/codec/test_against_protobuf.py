@@ -125,7 +125,8 @@ def one_byte_changes(data, values):
 
 @each_message
 def test_fuzz_one_byte_and_the_length(message):
-    data, rng = SAMPLES[message], np.random.default_rng(0)
+    data = SAMPLES[message]
+    rng = np.random.default_rng(0)
     values = [0, 1, 2, 8, 127, 128, 255, *rng.permutation(256)[: 8 * FUZZ_ROUNDS]]
     assert {is_answered(message, each) for each in one_byte_changes(data, values)} == {True, False}
     assert {is_answered(message, data[:size]) for size in range(len(data))} == {True, False}
@@ -165,7 +166,8 @@ def scrambled(message, rng):
 
 @each_message
 def test_fuzz_other_encodings(message):
-    request, rng = REQUESTS[message].FromString(SAMPLES[message]), np.random.default_rng(0)
+    request = REQUESTS[message].FromString(SAMPLES[message])
+    rng = np.random.default_rng(0)
     for _ in range(300 * FUZZ_ROUNDS):
         data = scrambled(request, rng)
         assert is_answered(message, data)
@@ -175,13 +177,16 @@ def test_fuzz_other_encodings(message):
 
 @each_message
 def test_nothing_past_the_end_of_a_request_is_touched(message):
-    data, read = SAMPLES[message], njit(read_request)
+    data = SAMPLES[message]
+    read = njit(read_request)
     room = at_the_end_of_memory(np.zeros(len(data), np.uint8))
-    end, codes = room.ctypes.data + len(data), set()
+    end = room.ctypes.data + len(data)
+    codes = set()
     request = np.zeros(REQUEST.itemsize + 8 * len(data) + 16, np.uint8)
     for changed in one_byte_changes(data, (0, 8, 127, 255)):
         for size in range(1, len(data) + 1):
-            room[-size:], request[:] = np.frombuffer(changed, np.uint8, size), 0
+            room[-size:] = np.frombuffer(changed, np.uint8, size)
+            request[:] = 0
             codes.add(read(message, end - size, end, request.ctypes.data))
     assert len(codes) > 5
     assert 0 in codes

@@ -32,7 +32,8 @@ def type_for(kind, message):
 
 @each_message
 def test_the_requests(message):
-    request, found = REQUESTS[message].DESCRIPTOR, {}
+    request = REQUESTS[message].DESCRIPTOR
+    found = {}
     for field in request.fields:
         if field.name in PARTS:
             assert field.number == PARTS[field.name][message]

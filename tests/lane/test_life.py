@@ -205,7 +205,8 @@ def test_a_bad_header_is_refused(lane, field, values, refusal):
 
 
 def test_memory_that_changes_at_any_moment_harms_nobody_else(lane_daemon, client, lane):
-    rng, before = np.random.default_rng(0), lane_daemon.scrape()
+    rng = np.random.default_rng(0)
+    before = lane_daemon.scrape()
     options = {"return_gains": True, "max_slot_power_watts": 50, "active": True}
     good = make_slot(*paper_scenario(64, csi_error=0.01), **options)[0]
     with client.lane(max_rows=64, max_antennas=4) as victim:

@@ -54,7 +54,8 @@ def test_numba_still_has(name):
 )
 def test_numba_still_calls_the_override_of(method, monkeypatch):
     """An override that is no longer called would only make compiling several times slower."""
-    override, callers = getattr(numba_internals.Fragment, method), []
+    override = getattr(numba_internals.Fragment, method)
+    callers = []
 
     def record(library, *arguments):
         callers.append(library.name)
@@ -84,7 +85,8 @@ def test_numba_still_saves_and_loads_through_the_attribute_named_cache(decorator
         return dispatcher
 
     # One line gives both functions one entry, so the second must get the first one's code.
-    entries, functions = Entries(), (lambda: 1, lambda: 2)
+    entries = Entries()
+    functions = (lambda: 1, lambda: 2)
     assert [compile_with(entries, function)() for function in functions] == [1, 1]
 
 

@@ -111,7 +111,9 @@ def test_the_code_is_vectorised_and_right_on_each_cpu(cpu, tmp_path):
 def test_the_gil_is_released():
     """With a switch interval this long, the other thread runs only if the kernel lets it."""
     slot, _ = make_slot(*paper_scenario(100_000, csi_error=0.05))
-    inside, seen, go = False, [], threading.Event()
+    inside = False
+    seen = []
+    go = threading.Event()
     watcher = threading.Thread(target=lambda: (go.wait(), seen.append(inside)))
     interval = sys.getswitchinterval()
     watcher.start()
