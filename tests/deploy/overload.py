@@ -6,6 +6,7 @@ Usage: python -m tests.deploy.overload ADDRESS
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import grpc
 
@@ -24,11 +25,12 @@ def refusal(action):
 
 
 def main(address):
-    large = family("paper", 8150, antennas=16)
+    # gRPC refuses the first for its size. The second is within that, but its response is not.
+    large = family("paper", 8150, antennas=16), next(fading_slots(8150, antennas=16))
     carrier = next(fading_slots(3276))
     with relayd.Client(address, timeout_seconds=120) as client, ThreadPoolExecutor(4) as pool:
-        calls = [lambda: client.solve(*large)] * 4
-        lanes = [lambda: client.lane(max_rows=980, max_antennas=64)] * 4
+        calls = [partial(client.solve, *slot) for slot in large for _ in range(4)]
+        lanes = [partial(client.lane, max_rows=980, max_antennas=64)] * 4
         print(*dict.fromkeys(pool.map(refusal, calls + lanes)), sep="\n")
         with client.stream() as stream, client.lane(max_rows=3276, max_antennas=4) as lane:
             for caller in (client, stream, lane):
