@@ -1,6 +1,8 @@
 // Stream slots to a daemon, and check each SINR from the bytes that come back.
 //
-// Usage: controller HOST:PORT | unix:PATH
+// If the daemon is restarted or replaced, the controller opens a new stream and goes on.
+//
+// Usage: controller ADDRESS [SLOTS]
 
 #include <grpcpp/grpcpp.h>
 
@@ -10,10 +12,12 @@
 #include <cmath>
 #include <complex>
 #include <cstdio>
+#include <cstdlib>
 #include <cstring>
 #include <random>
 #include <stdexcept>
 #include <string>
+#include <thread>
 #include <vector>
 
 #include "relayd/v1/beamforming.grpc.pb.h"
@@ -22,9 +26,11 @@ namespace {
 
 namespace v1 = relayd::v1;
 
-constexpr size_t kSlots = 100, kRows = 273, kAntennas = 4;
+constexpr size_t kDefaultSlots = 100, kRows = 273, kAntennas = 4;
 constexpr double kTxPowerWatts = 10, kNoiseWatts = 1, kRelayNoiseWatts = 1, kTargetDb = 10;
 constexpr double kToleranceDb = 0.001;  // What STATUS_OK promises for CF32.
+constexpr std::chrono::milliseconds kRetryPause{10};
+constexpr std::chrono::seconds kGiveUpAfter{30};
 
 // On a little-endian host, these have the layout of CF32 on the wire.
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
@@ -100,12 +106,11 @@ void CheckSlot(const v1::SolveSlotResponse& response, const std::vector<Channel>
 }
 
 // Stops early if the stream breaks.
-Totals ExchangeSlots(Stream& stream) {
-  std::mt19937 random(0);
+void ExchangeSlots(Stream& stream, size_t slots, Totals& totals) {
+  std::mt19937 random(totals.slots);
   v1::SolveSlotRequest request = MakeRequest();
   v1::SolveSlotResponse response;
-  Totals totals;
-  while (totals.slots < kSlots) {
+  while (totals.slots < slots) {
     const auto h1 = EstimateChannels(random), h2 = EstimateChannels(random);
     request.set_sequence(totals.slots);
     request.mutable_terminal1()->set_channel(h1.data(), kRows * sizeof(Channel));
@@ -117,40 +122,57 @@ Totals ExchangeSlots(Stream& stream) {
     request.set_previous_latency_seconds(latency.count());
     CheckSlot(response, h1, h2, totals);
   }
-  return totals;
 }
 
-Totals Run(const std::string& address) {
+// Each stream has a channel of its own. One that has failed would wait a second or more before it
+// tried to connect again, and so would a new one that shared its pool.
+grpc::Status RunStream(const std::string& address, size_t slots, Totals& totals) {
   grpc::ChannelArguments arguments;
+  arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
   // The daemon's largest response. gRPC's default is 4 MiB.
   arguments.SetMaxReceiveMessageSize(32 << 20);
+  // A deadline would cover the whole stream, so pings find a daemon that has vanished.
+  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, 10'000);
   auto stub = v1::BeamformingService::NewStub(
       grpc::CreateCustomChannel(address, grpc::InsecureChannelCredentials(), arguments));
   grpc::ClientContext context;
-  // This covers the whole stream, so a controller that runs for good sets none.
-  context.set_deadline(std::chrono::system_clock::now() + std::chrono::minutes(1));
   auto stream = stub->StreamSlots(&context);
-  const Totals totals = ExchangeSlots(*stream);
+  ExchangeSlots(*stream, slots, totals);
   stream->WritesDone();
-  if (const grpc::Status status = stream->Finish(); !status.ok()) {
-    throw std::runtime_error("the stream failed: " + status.error_message());
+  return stream->Finish();
+}
+
+Totals Run(const std::string& address, size_t slots) {
+  Totals totals;
+  // Until a slot is answered, a failure is more likely a wrong address than a restart.
+  auto give_up = std::chrono::steady_clock::time_point::min();
+  while (true) {
+    const size_t before = totals.slots;
+    const grpc::Status status = RunStream(address, slots, totals);
+    if (totals.slots == slots) return totals;
+    const auto now = std::chrono::steady_clock::now();
+    if (totals.slots > before) give_up = now + kGiveUpAfter;
+    if (status.error_code() != grpc::StatusCode::UNAVAILABLE || now > give_up) {
+      throw std::runtime_error("the stream ended early: " + status.error_message());
+    }
+    // After an upgrade the next daemon is ready, so the first attempt does not wait.
+    if (totals.slots == before) std::this_thread::sleep_for(kRetryPause);
   }
-  if (totals.slots < kSlots) throw std::runtime_error("the stream ended early");
-  return totals;
 }
 
 }  // namespace
 
 int main(int argc, char** argv) {
-  if (argc != 2) {
-    std::fprintf(stderr, "usage: controller HOST:PORT | unix:PATH\n");
+  const long slots = argc == 3 ? std::atol(argv[2]) : kDefaultSlots;
+  if (argc < 2 || argc > 3 || slots <= 0) {
+    std::fprintf(stderr, "usage: controller ADDRESS [SLOTS]\n");
     return 2;
   }
   try {
-    const Totals totals = Run(argv[1]);
+    const Totals totals = Run(argv[1], slots);
     if (totals.served_rows == 0) throw std::runtime_error("no row was served");
     std::printf("%zu of %zu rows served, lowest SINR %.3f dB\n", totals.served_rows,
-                kSlots * kRows, totals.lowest_sinr_db);
+                totals.slots * kRows, totals.lowest_sinr_db);
   } catch (const std::runtime_error& error) {
     std::fprintf(stderr, "controller: %s\n", error.what());
     return 1;

@@ -2,6 +2,11 @@
  *
  *     cc -O2 -Iinclude examples/lane/controller.c -lm -o controller
  *     ./controller "$(relayd lane --max-rows 273)"
+ *
+ * Given the command in place of what it prints, the controller runs it again whenever the daemon is
+ * restarted or replaced. One that has gRPC would call OpenLane itself, which is quicker.
+ *
+ *     ./controller -c "relayd lane --max-rows 273"
  */
 #include <complex.h>
 #include <stdio.h>
@@ -9,7 +14,7 @@
 
 #include "relayd_lane.h"
 
-enum { ANTENNAS = 4, SLOTS = 1000 };
+enum { ANTENNAS = 4, SLOTS = 1000, GIVE_UP_SECONDS = 30, RETRY_MICROSECONDS = 10000 };
 static const double POWER_WATTS = 10, NOISE_WATTS = 1, TARGET_DB = 10;
 
 static float complex random_gain(void) {
@@ -29,47 +34,80 @@ static double sinr_db(const float complex *a, const float complex *own, const fl
     return 10 * log10(POWER_WATTS * pow(cabs(link), 2) / noise);
 }
 
-static int fail(int error) {
-    fprintf(stderr, "controller: %s\n", relayd_lane_strerror(error));
-    return 1;
-}
-
-int main(int argc, char **argv) {
-    if (argc != 2) {
-        fprintf(stderr, "usage: %s SOCKET_PATH\n", argv[0]);
-        return 2;
-    }
-    relayd_lane lane;
-    int error = relayd_lane_open(&lane, argv[1]);
-    if (error) return fail(error);
-
-    /* The slot keeps its values, so only the channels are written again each time. */
-    const uint32_t rows = lane.slot->rows = lane.max_rows;
-    lane.slot->antennas = ANTENNAS;
-    if (lane.max_antennas < ANTENNAS) return fail(-EMSGSIZE);
-    double *values = lane.slot->values;
+/* The slot keeps its values, so only the channels are written again each time. */
+static int open_lane(relayd_lane *lane, const char *socket_path) {
+    const int error = relayd_lane_open(lane, socket_path);
+    if (error) return error;
+    lane->slot->rows = lane->max_rows;
+    lane->slot->antennas = ANTENNAS;
+    double *values = lane->slot->values;
     values[RELAYD_TX_POWER1_WATTS] = values[RELAYD_TX_POWER2_WATTS] = POWER_WATTS;
     values[RELAYD_NOISE1_WATTS] = values[RELAYD_NOISE2_WATTS] = NOISE_WATTS;
     values[RELAYD_SINR_TARGET1_DB] = values[RELAYD_SINR_TARGET2_DB] = TARGET_DB;
     values[RELAYD_RELAY_NOISE_WATTS] = NOISE_WATTS;
+    if (lane->max_antennas >= ANTENNAS) return 0;
+    relayd_lane_close(lane);
+    return -EMSGSIZE;
+}
 
-    float complex *h1 = lane.channel1, *h2 = lane.channel2;
-    const float complex *matrices = lane.matrices;
+static int open_by_command(relayd_lane *lane, const char *command) {
+    char path[256];
+    FILE *output = popen(command, "r");
+    if (!output) return -errno;
+    const int has_path = fgets(path, sizeof path, output) != NULL;
+    if (pclose(output) || !has_path) return -ECONNREFUSED;
+    path[strcspn(path, "\n")] = 0;
+    return open_lane(lane, path);
+}
+
+static int reopen(relayd_lane *lane, const char *command) {
+    const time_t give_up = time(NULL) + GIVE_UP_SECONDS;
+    int error;
+    relayd_lane_close(lane);
+    while ((error = open_by_command(lane, command)) && time(NULL) < give_up)
+        usleep(RETRY_MICROSECONDS);
+    return error;
+}
+
+static int run_slot(relayd_lane *lane, long *served, long *wrong) {
+    float complex *h1 = lane->channel1, *h2 = lane->channel2;
+    const float complex *matrices = lane->matrices;
+    int error;
+    for (uint32_t i = 0; i < lane->max_rows * ANTENNAS; i++) {
+        h1[i] = random_gain();
+        h2[i] = random_gain();
+    }
+    if ((error = relayd_lane_submit(lane)) || (error = relayd_lane_wait(lane, 10))) return error;
+    for (uint32_t row = 0; row < lane->max_rows; row++) {
+        if (lane->status[row] != RELAYD_OK) continue;
+        const float complex *a = matrices + row * ANTENNAS * ANTENNAS;
+        const float complex *first = h1 + row * ANTENNAS, *second = h2 + row * ANTENNAS;
+        const double sinr1 = sinr_db(a, first, second), sinr2 = sinr_db(a, second, first);
+        *served += 1;
+        *wrong += !(fmin(sinr1, sinr2) >= TARGET_DB - 0.001 &&
+                    fabs(sinr1 - lane->figures[RELAYD_SINR1_DB][row]) <= 0.001 &&
+                    fabs(sinr2 - lane->figures[RELAYD_SINR2_DB][row]) <= 0.001);
+    }
+    return 0;
+}
+
+int main(int argc, char **argv) {
+    const char *command = argc == 3 && !strcmp(argv[1], "-c") ? argv[2] : NULL;
+    if (argc != 2 && !command) {
+        fprintf(stderr, "usage: %s SOCKET_PATH | -c COMMAND\n", argv[0]);
+        return 2;
+    }
+    relayd_lane lane;
     long served = 0, wrong = 0;
-    for (int slot = 0; slot < SLOTS; slot++) {
-        for (uint32_t i = 0; i < rows * ANTENNAS; i++) h1[i] = random_gain(), h2[i] = random_gain();
-        if ((error = relayd_lane_submit(&lane)) || (error = relayd_lane_wait(&lane, 10)))
-            return fail(error);
-        for (uint32_t row = 0; row < rows; row++) {
-            if (lane.status[row] != RELAYD_OK) continue;
-            const float complex *a = matrices + row * ANTENNAS * ANTENNAS;
-            const float complex *first = h1 + row * ANTENNAS, *second = h2 + row * ANTENNAS;
-            const double sinr1 = sinr_db(a, first, second), sinr2 = sinr_db(a, second, first);
-            served++;
-            wrong += !(fmin(sinr1, sinr2) >= TARGET_DB - 0.001 &&
-                       fabs(sinr1 - lane.figures[RELAYD_SINR1_DB][row]) <= 0.001 &&
-                       fabs(sinr2 - lane.figures[RELAYD_SINR2_DB][row]) <= 0.001);
-        }
+    int error = command ? open_by_command(&lane, command) : open_lane(&lane, argv[1]);
+    for (int slot = 0; slot < SLOTS && !error; slot++) {
+        error = run_slot(&lane, &served, &wrong);
+        /* The daemon has gone, and this slot with it. */
+        if (error == -EPIPE && command) error = reopen(&lane, command);
+    }
+    if (error) {
+        fprintf(stderr, "controller: %s\n", relayd_lane_strerror(error));
+        return 1;
     }
     relayd_lane_close(&lane);
     printf("%d slots, %ld rows served, %ld wrong\n", SLOTS, served, wrong);
