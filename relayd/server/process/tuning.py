@@ -18,6 +18,8 @@ _STACK_BYTES_IN_USE = 256 * 2**10
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 _MALLOC_OPTIONS = {_M_MMAP_THRESHOLD: 2 * 2**20, _M_TRIM_THRESHOLD: 4 * 2**20}
+# More than a pthread_attr_t takes on any CPU.
+_PTHREAD_ATTR_WORDS = 16
 _LIBC = ctypes.CDLL(None)
 _IS_GLIBC = platform.libc_ver()[0] == "glibc"
 
@@ -40,7 +42,7 @@ def release_heap() -> None:
 
 def release_stack() -> None:
     """Give back the pages that the solver touched on this thread. Call it from a shallow frame."""
-    attributes = (ctypes.c_long * 16)()
+    attributes = (ctypes.c_long * _PTHREAD_ATTR_WORDS)()
     lowest = ctypes.c_void_p()
     size = ctypes.c_size_t()
     if _LIBC.pthread_getattr_np(ctypes.c_ulong(threading.get_ident()), attributes) == 0:
