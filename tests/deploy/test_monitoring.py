@@ -118,6 +118,12 @@ def test_no_query_ignores_the_choice_of_relay(site, title):
     assert not any(draw(site, title, "elsewhere").values())
 
 
+def test_the_documented_query_on_the_margin_has_an_answer(site):
+    page = (ROOT / "docs" / "metrics.md").read_text(encoding="utf-8")
+    ((_, share),) = site.prometheus.query(re.search(r"```promql\n(.*)", page)[1])
+    assert 0 < share < 1
+
+
 def test_the_relays_can_be_chosen(site):
     relay = next(v for v in DASHBOARD["templating"]["list"] if v["name"] == "relay")
     selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", relay["query"]).groups()

@@ -9,13 +9,15 @@ from grpc import StatusCode
 import relayd
 from relayd.server.config import cgroup
 from relayd.server.config.memory_budget import MIN_MEMORY_BYTES, MemoryBudget, usable_memory
+from relayd.server.rpc import service
 from relayd.study.channels import fading_slots, family
 from relayd.v1 import beamforming_pb2 as pb
-from relayd.wire.limits import MIB
+from relayd.wire.limits import MAX_RESPONSE_BYTES, MIB
 from relayd.wire.reading import sequence_of
 from tests.deploy import overload
 from tests.support.daemon import PATIENCE, open_stub, refusal, slot_request, wait_for_metric
 from tests.support.hosts import failure, on_a_socket, serve
+from tests.support.needs import ROOT
 
 V1 = "30 1 0:9 {top} {folder}/my\\040groups rw shared:3 - cgroup cgroup rw,cpu,memory\n"
 V2 = "30 1 0:9 {top} {folder}/my\\040groups rw - cgroup2 cgroup2 rw\n"
@@ -79,6 +81,19 @@ def test_the_thresholds_keep_their_order_below_any_limit(limit):
     budget = MemoryBudget(limit)
     assert 0 < budget.trim_above < budget.refuse_above < budget.shed_above < limit
     assert 0 < budget.lanes < budget.work
+
+
+def test_the_documented_table_is_the_budgets():
+    page = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
+    lines = re.search(r"\| with a limit of(.+\n)+", page)[0].splitlines()
+    rows = [list(map(int, re.findall(r"\| (\d+) ", line))) for line in lines if "---" not in line]
+    assert len(rows[0]) > 1
+    for limit, *documented, calls in zip(*rows, strict=True):
+        budget = MemoryBudget(limit * MIB)
+        response = min(budget.work // service._RESPONSE_COPIES, MAX_RESPONSE_BYTES)
+        sizes = budget.refuse_above, budget.shed_above, budget.request, response
+        assert documented == [size // MIB for size in (*sizes, budget.lanes, budget.lane_extras)]
+        assert calls == budget.share_of(service.MAX_UNARY_CALLS, least=service._MIN_UNARY_CALLS)
 
 
 def test_in_256_mib_it_refuses_what_does_not_fit_and_serves_a_carrier(tmp_path):
