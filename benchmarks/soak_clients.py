@@ -19,6 +19,7 @@ from relayd.v1 import beamforming_pb2 as pb
 from tests.support.daemon import SERVICE, HeldStream, open_channel, slot_request
 
 PATIENCE = 120
+BURST_CALLS = 5000
 SOLVE_SLOT = f"{SERVICE}/SolveSlot"
 STREAM_SLOTS = f"{SERVICE}/StreamSlots"
 
@@ -58,7 +59,7 @@ def burst(address: str, rng: random.Random) -> Counter[str]:
     request = slot_request().SerializeToString()
     channels = _channels(address, rng)
     methods = [channel.unary_unary(SOLVE_SLOT) for channel in channels]
-    calls = [rng.choice(methods).future(request, PATIENCE) for _ in range(5000)]
+    calls = [rng.choice(methods).future(request, PATIENCE) for _ in range(BURST_CALLS)]
     return Counter(call.code().name for call in calls)
 
 

@@ -28,6 +28,7 @@ from cryptography.hazmat.primitives.asymmetric import ed25519
 import relayd
 from benchmarks import soak_clients as clients
 from benchmarks.soak import counted
+from relayd.server.config.memory_budget import MemoryBudget
 from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
 from relayd.study.channels import fading_slots
 from tests.support.daemon import wait_for_metric
@@ -83,16 +84,17 @@ def run_client(client: Callable, address: str, seed: float, results: Connection)
     results.send(client(address, random.Random(seed)))
 
 
-def misbehave(client: Callable, address: str, is_killed: bool, rng: random.Random) -> str:
+def misbehave(client: Callable, address: str, expected: set[str], rng: random.Random) -> str:
+    """With no `expected` codes, the client is killed before it can end."""
     results, theirs = PROCESSES.Pipe(duplex=False)
     process = PROCESSES.Process(target=run_client, args=(client, address, rng.random(), theirs))
     process.start()
     theirs.close()
     try:
-        if not is_killed:
+        if expected:
             check(results.poll(2 * clients.PATIENCE), f"{client.__name__} did not end")
             codes: Counter[str] = results.recv()
-            check(set(codes) <= {"OK", "RESOURCE_EXHAUSTED"}, f"{client.__name__} met {codes}")
+            check(set(codes) <= expected, f"{client.__name__} met {codes}")
             return f"{client.__name__} {dict(codes)}"
         time.sleep(rng.uniform(0.3, 2))
         is_frozen = rng.random() < 0.5 and process.is_alive()
@@ -135,8 +137,13 @@ def soak(daemon: SpawnedDaemon, ca: Path, renewal: Fault, rounds: int, seed: int
     connect = partial(
         relayd.Client, secure, timeout_seconds=10, tls_ca=ca, tls_server_name=SERVER_NAME
     )
-    faults: list[Fault] = [partial(misbehave, flood, local, False) for flood in FLOODS]
-    faults += [partial(misbehave, client, local, True) for client in FLOODS + VICTIMS]
+    limit = int(daemon.scrape()["relayd_max_memory_bytes"])
+    codes = {"OK", "RESOURCE_EXHAUSTED"}
+    # gRPC cancels what does not fit its backlog, which two bursts can fill if memory is small.
+    if MemoryBudget(limit).pending_calls < 2 * clients.BURST_CALLS:
+        codes.add("CANCELLED")
+    faults: list[Fault] = [partial(misbehave, flood, local, codes) for flood in FLOODS]
+    faults += [partial(misbehave, client, local, set()) for client in FLOODS + VICTIMS]
     rng = random.Random(seed)
     done = threading.Event()
     # Each side goes through all of its faults before it repeats one.
@@ -164,7 +171,7 @@ def soak(daemon: SpawnedDaemon, ca: Path, renewal: Fault, rounds: int, seed: int
     print(f"the daemon counted {dict(+counted(metrics))}")
     print(f"{peak_mib(daemon):.0f} MiB resident at the peak, and {resident:.0f} MiB at the end")
     check(not counted(metrics)["INTERNAL"], f"the daemon met a bug:\n{daemon.log()}")
-    limit_mib = metrics["relayd_max_memory_bytes"] / 2**20
+    limit_mib = limit / 2**20
     check(peak_mib(daemon) < limit_mib, f"the limit is {limit_mib:.0f} MiB")
 
 

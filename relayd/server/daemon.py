@@ -41,7 +41,6 @@ Events = SimpleQueue[Signals | Solver | BaseException]
 _MAX_LOOKAHEAD_BYTES = 2**19
 _MIN_LOOKAHEAD_BYTES = 2**16
 _KEEPALIVE_MILLISECONDS = 20_000
-_MAX_PENDING_CALLS = 20_000
 # How long a stream that never falls quiet is served once the daemon has been told to stop.
 _BUSY_STREAM_SECONDS = 1.0
 # Long enough for a response to leave gRPC's buffers.
@@ -235,8 +234,8 @@ def _grpc_options(budget: MemoryBudget) -> list[tuple[str, int]]:
         ("grpc.http2.max_ping_strikes", 0),
         ("grpc.enable_channelz", 0),
         # gRPC cancels calls, unseen and uncounted, once this many wait for the daemon to see them.
-        ("grpc.server.max_pending_requests", _MAX_PENDING_CALLS),
-        ("grpc.server.max_pending_requests_hard_limit", _MAX_PENDING_CALLS),
+        ("grpc.server.max_pending_requests", budget.pending_calls),
+        ("grpc.server.max_pending_requests_hard_limit", budget.pending_calls),
     ]
 
 

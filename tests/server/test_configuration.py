@@ -78,7 +78,7 @@ def test_a_file_from_another_editor_reads_the_same(load, content):
         ("max_slot_power_watts = nan", "max_slot_power_watts must be a positive number"),
         ('max_power_watts = "1,5"', "not '1,5'"),
         ("slot_deadline_seconds = 0", "slot_deadline_seconds must be a positive number"),
-        ('max_memory_bytes = "128MiB"', "max_memory_bytes must be at least 224 MiB"),
+        ('max_memory_bytes = "128MiB"', "max_memory_bytes must be at least 256 MiB"),
         ('max_memory_bytes = "512MB"', "in bytes or with KiB, MiB or GiB, not '512MB'"),
         ('max_response_bytes = "33MiB"', "must be at least 1 MiB and at most 32 MiB"),
         ('method = "newton"', "method must be one of cg, exact, mrr_mrt, not 'newton'"),

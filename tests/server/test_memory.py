@@ -76,11 +76,12 @@ def test_a_cgroup_lowers_the_setting_and_never_raises_it(tmp_path, monkeypatch, 
     assert usable_memory(768 * MIB) == used * MIB
 
 
-@pytest.mark.parametrize("limit", [MIN_MEMORY_BYTES, 256 * MIB, 768 * MIB, 65536 * MIB])
+@pytest.mark.parametrize("limit", [MIN_MEMORY_BYTES, 300 * MIB, 768 * MIB, 65536 * MIB])
 def test_the_thresholds_keep_their_order_below_any_limit(limit):
     budget = MemoryBudget(limit)
     assert 0 < budget.trim_above < budget.refuse_above < budget.shed_above < limit
     assert 0 < budget.lanes < budget.work
+    assert budget.pending_calls > 0
 
 
 def test_the_documented_table_is_the_budgets():
@@ -88,12 +89,13 @@ def test_the_documented_table_is_the_budgets():
     lines = re.search(r"\| with a limit of(.+\n)+", page)[0].splitlines()
     rows = [list(map(int, re.findall(r"\| (\d+) ", line))) for line in lines if "---" not in line]
     assert len(rows[0]) > 1
-    for limit, *documented, calls in zip(*rows, strict=True):
+    for limit, *documented, calls, pending in zip(*rows, strict=True):
         budget = MemoryBudget(limit * MIB)
         response = min(budget.work // service._RESPONSE_COPIES, MAX_RESPONSE_BYTES)
         sizes = budget.refuse_above, budget.shed_above, budget.request, response
         assert documented == [size // MIB for size in (*sizes, budget.lanes, budget.lane_extras)]
-        assert calls == budget.share_of(service.MAX_UNARY_CALLS, least=service._MIN_UNARY_CALLS)
+        assert calls == budget.share_of(service.MAX_UNARY_CALLS)
+        assert pending == budget.pending_calls
 
 
 def test_in_256_mib_it_refuses_what_does_not_fit_and_serves_a_carrier(tmp_path):

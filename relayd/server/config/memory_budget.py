@@ -11,7 +11,7 @@ from relayd.server.config.cgroup import cgroup_memory_limit
 from relayd.wire.limits import MAX_REQUEST_BYTES, MIB
 
 DEFAULT_MEMORY_BYTES = 768 * MIB
-MIN_MEMORY_BYTES = 224 * MIB
+MIN_MEMORY_BYTES = 256 * MIB
 # The interpreter, LLVM, gRPC and the kernels. About half of it is the libraries' own code.
 _IDLE_BYTES = 192 * MIB
 _IDLE_PRIVATE_BYTES = 96 * MIB
@@ -19,6 +19,11 @@ _IDLE_PRIVATE_BYTES = 96 * MIB
 # being answered.
 _CARRIER_REQUEST_BYTES = 2 * MIB
 _CARRIER_WORK_BYTES = 8 * MIB
+# A call with a small request takes about this much until the daemon sees it.
+_PENDING_CALL_BYTES = 8 * 2**10
+_MAX_PENDING_CALLS = 20_000
+# Left over for large messages that are on their way when shedding begins.
+_IN_TRANSIT_BYTES = 11 * MIB
 # For a daemon and its compiling child together. scripts/test-image compiles under this limit.
 COMPILE_MEMORY_BYTES = 512 * MIB
 
@@ -64,7 +69,13 @@ class MemoryBudget:
         """The largest message. gRPC holds several copies before the daemon can refuse one."""
         return self.share_of(MAX_REQUEST_BYTES, least=_CARRIER_REQUEST_BYTES)
 
-    def share_of(self, most: int, *, least: int) -> int:
+    @property
+    def pending_calls(self) -> int:
+        """How many calls may wait inside gRPC, where the daemon can neither see nor shed them."""
+        fitting = (self.limit - self.shed_above - _IN_TRANSIT_BYTES) // _PENDING_CALL_BYTES
+        return min(fitting, _MAX_PENDING_CALLS)
+
+    def share_of(self, most: int, *, least: int = 1) -> int:
         """`most` at the default limit or above, and less in proportion below it."""
         return max(least, min(most, self._scaled(most)))
 

@@ -34,8 +34,6 @@ Solver = Callable[
 Handler = Callable[[bytes, Call], bytes]
 
 MAX_UNARY_CALLS = 1024
-# Fewer are admitted with less memory, as each holds a thread and gRPC's buffers.
-_MIN_UNARY_CALLS = 64
 # How many requests of calls, of streams, and large ones of either are worked on at once.
 _MAX_SOLVING = 32
 _MAX_SOLVING_LARGE = 2
@@ -60,7 +58,8 @@ class BeamformingService:
             rpc: RequestCounter(settings.slot_deadline_seconds)
             for rpc in ("Solve", "SolveSlot", "StreamSlots", "OpenLane")
         }
-        max_calls = budget.share_of(MAX_UNARY_CALLS, least=_MIN_UNARY_CALLS)
+        # Each call holds a thread and gRPC's buffers, so fewer are admitted with less memory.
+        max_calls = budget.share_of(MAX_UNARY_CALLS)
         self.call_pool = Pool("calls in progress", max_calls)
         self.stream_pool = Pool("open streams (max_streams)", settings.max_streams)
         self.pools = self.call_pool, self.stream_pool
