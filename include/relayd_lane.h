@@ -408,7 +408,7 @@ static inline const char *relayd_lane_strerror(int error) {
         "the daemon is out of memory",
         "relay_noise_covariance must be finite, Hermitian and positive definite",
         "with relay_noise_covariance, RELAYD_RELAY_NOISE_WATTS must be NAN, and not in per_row",
-        "max_antenna_power_watts must be positive",
+        "max_antenna_power_watts must be zero or more",
     };
     static const char *const values[RELAYD_VALUE_COUNT] = {
         "RELAYD_TX_POWER1_WATTS must be finite and not negative",

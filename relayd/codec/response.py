@@ -12,7 +12,7 @@ from relayd.jit.vectors import full, maximum, minimum, where
 from relayd.model import fields, slot
 from relayd.model.fields import NO_LIMIT, OUTPUTS, REVISION
 from relayd.model.slot import ACCEPTED, NO_MEMORY, POLICY, sample_bytes
-from relayd.solver.slots.results import is_served
+from relayd.solver.blocks.results import is_served
 from relayd.wire.messages import REVISION_NUMBERS, SEQUENCE_NUMBER, SLOT
 
 _NUMBERS = np.array([(0, 0)] * FIELD_COUNT + [output.numbers for output in OUTPUTS])

@@ -1,4 +1,4 @@
-"""Atomic 32-bit words, for memory that another process shares."""
+"""Atomic 32-bit words, for memory that another process or thread shares."""
 
 from collections.abc import Callable
 from typing import Any
@@ -41,6 +41,31 @@ store_release = _store("release")
 # Sequentially consistent: also keeps a store ahead of a later load from another word.
 load_in_order = _load("seq_cst")
 store_in_order = _store("seq_cst")
+
+
+@primitive
+def add_in_order(_typing: object, address: NumbaType, amount: NumbaType) -> Definition:
+    """Add to a word, as one sequentially consistent step."""
+
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> None:
+        word = builder.inttoptr(values[0], I32.as_pointer())
+        builder.atomic_rmw("add", word, builder.trunc(values[1], I32), "seq_cst")
+
+    return types.void(types.int64, types.int64), emit
+
+
+@primitive
+def compare_and_swap(
+    _typing: object, address: NumbaType, expected: NumbaType, new: NumbaType
+) -> Definition:
+    """Whether the word held `expected`, in which case it now holds `new`."""
+
+    def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
+        word = builder.inttoptr(values[0], I32.as_pointer())
+        old, replacement = (builder.trunc(value, I32) for value in values[1:])
+        return builder.extract_value(builder.cmpxchg(word, old, replacement, "seq_cst"), 1)
+
+    return types.boolean(types.int64, types.int64, types.int64), emit
 
 
 @primitive

@@ -1,6 +1,6 @@
 """Typed pointers, and arrays laid out one after another in a single allocation."""
 
-from typing import Any, Protocol, TypeVar, get_type_hints
+from typing import Annotated, Any, Protocol, TypeVar, get_args, get_origin, get_type_hints
 
 from llvmlite import ir
 from numba.core import types
@@ -12,6 +12,7 @@ from relayd.jit.vectors import Floats, Mask
 _Element = TypeVar("_Element")
 
 VECTOR_BYTES = 8 * WIDTH
+Int32 = Annotated[int, "32 bits"]
 
 
 class Pointer(Protocol[_Element]):
@@ -22,17 +23,30 @@ class Pointer(Protocol[_Element]):
     def __setitem__(self, index: int, value: _Element, /) -> None: ...
 
 
+_SIMPLE_TYPES = {
+    Floats: FLOATS,
+    Mask: MASK,
+    int: types.int64,
+    Int32: types.int32,
+    float: types.float64,
+    bool: types.boolean,
+}
+
+
 def _numba_type(annotation: Any) -> types.Type:
-    if annotation in (Floats, Mask):
-        return FLOATS if annotation == Floats else MASK
-    members = [_numba_type(member) for member in get_type_hints(annotation).values()]
+    if annotation in _SIMPLE_TYPES:
+        return _SIMPLE_TYPES[annotation]
+    if get_origin(annotation) is Pointer:
+        return types.CPointer(_numba_type(get_args(annotation)[0]))
+    hints = get_type_hints(annotation, include_extras=True)
+    members = [_numba_type(member) for member in hints.values()]
     record: types.Type = types.BaseTuple.from_types(members, annotation)
     return record
 
 
 @primitive
 def zeroed(_typing: Any, record_class: Any) -> Any:
-    """A named tuple of vectors, masks and other such tuples, with every bit zero."""
+    """A named tuple of this class, typed by its annotations, with every bit zero."""
     record = _numba_type(record_class.instance_class)
 
     def emit(context: Any, _builder: ir.IRBuilder, _signature: Any, _values: Any) -> ir.Value:
@@ -49,6 +63,26 @@ def size_of(_typing: Any, example: Any) -> Any:
         return I64(context.get_abi_sizeof(context.get_data_type(example)))
 
     return types.int64(example), emit
+
+
+@primitive
+def load_record(_typing: Any, pointer: Any) -> Any:
+    """`pointer[0]`, for a named tuple with a bool in it, which Numba's own indexing gets wrong."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _signature: Any, values: Any) -> ir.Value:
+        return context.unpack_value(builder, pointer.dtype, values[0])
+
+    return pointer.dtype(pointer), emit
+
+
+@primitive
+def store_record(_typing: Any, pointer: Any, record: Any) -> Any:
+    """The same for `pointer[0] = record`."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _signature: Any, values: Any) -> None:
+        context.pack_value(builder, pointer.dtype, values[1], values[0])
+
+    return types.void(pointer, pointer.dtype), emit
 
 
 @inlined

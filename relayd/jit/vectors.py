@@ -236,6 +236,17 @@ def _emit_sum_rows(builder: Builder, value: Value) -> Value:
 _define(sum_rows, types.float64, _emit_sum_rows, FLOATS)
 
 
+def largest_row(value: Floats) -> float:
+    return float(value.max())
+
+
+def _emit_largest_row(builder: Builder, value: Value) -> Value:
+    return call(builder, f"llvm.vector.reduce.fmax.v{WIDTH}f64", F64, value)
+
+
+_define(largest_row, types.float64, _emit_largest_row, FLOATS)
+
+
 def count_rows(mask: Mask) -> int:
     return int(mask.sum())
 

@@ -32,7 +32,8 @@ LATENCY = INDEX["previous_latency_seconds"]
 STATUS = INDEX["status"]
 MATRICES = INDEX["matrix"]
 # What else the kernel is given. The figures are one table, whose rows are `stride` apart.
-FIGURES, POLICY_BUFFER, COUNTERS_BUFFER, BUFFER_COUNT = range(len(INDEX), len(INDEX) + 4)
+FIGURES, POLICY_BUFFER, COUNTERS_BUFFER, TEAM_BUFFER = range(len(INDEX), len(INDEX) + 4)
+BUFFER_COUNT = TEAM_BUFFER + 1
 
 # Rows of the figures, by their outputs' indices. Only the metrics use the margin.
 FIGURE_ROWS = {
@@ -58,9 +59,10 @@ RECORD = np.dtype(
         ("values", "<f8", (len(FIELDS),)),
         ("addresses", "<i8", (BUFFER_COUNT,)),
         ("sizes", "<i8", (BUFFER_COUNT,)),
+        ("thread", "<i8"),  # 0, unless the caller only helps its team with another's slot
     ]
 )
-pack_record = struct.Struct(f"<2q{len(FIELDS)}d{16 * BUFFER_COUNT}x").pack
+pack_record = struct.Struct(f"<2q{len(FIELDS)}d{16 * BUFFER_COUNT + 8}x").pack
 
 # Why the kernel refuses a whole slot. To the last two it adds the index of the field at fault.
 ACCEPTED = 0

@@ -168,7 +168,11 @@ def test_a_muted_best_effort_row_reports_what_it_needs():
 
 @pytest.mark.parametrize(
     ("limit", "message"),
-    [(0, "must be positive"), ([1, 1, np.nan, 1], "each value of"), ([1, 2], "each of 4 antennas")],
+    [
+        (-1, "must be zero or more"),
+        ([1, 1, np.nan, 1], "each value of"),
+        ([1, 2], "each of 4 antennas"),
+    ],
 )
 def test_a_bad_antenna_limit_is_refused(limit, message):
     with pytest.raises(ValueError, match=f"max_antenna_power_watts.*{message}|{message} max_ant"):

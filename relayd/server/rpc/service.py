@@ -14,7 +14,6 @@ from relayd.model.fields import REVISION
 from relayd.model.solver_counters import SolverCounters
 from relayd.server.config.settings import Settings
 from relayd.server.lanes import LaneManager
-from relayd.server.process.tuning import release_stack
 from relayd.server.rpc.admission import Pool, Router
 from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse, within
 from relayd.server.rpc.memory import MemoryGuard
@@ -175,8 +174,6 @@ class BeamformingService:
                 raise grpc.RpcError
             return answer(data, call)
         finally:
-            if self.memory.is_tight:
-                release_stack()
             permits.put(None)
 
     def _refuse(self, rpc: str, error: Exception, call: Call) -> tuple[StatusCode, str]:

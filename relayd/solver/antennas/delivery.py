@@ -140,10 +140,10 @@ def _floor(matrix_format: int) -> float:
 
 
 @inlined
-def rounding_margin_of(context: Context) -> Floats:
+def rounding_margin(uncertainty: Uncertainty, matrix_format: int, antennas: int) -> Floats:
     """What a guarantee allows for rounding, as a share of ‖A‖₂."""
-    margin = _FROBENIUS_OVER_SPECTRAL * (_rounding(context) + 2.0 * _ARITHMETIC_ERROR)
-    return where(is_uncertain(context.uncertainty), margin, full(0.0))
+    error = rounding(matrix_format, antennas) + 2.0 * _ARITHMETIC_ERROR
+    return where(is_uncertain(uncertainty), _FROBENIUS_OVER_SPECTRAL * error, full(0.0))
 
 
 @inlined

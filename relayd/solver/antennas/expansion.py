@@ -12,7 +12,7 @@ explicit multiply-adds, so that they have the same bits whether or not they are 
 import math
 from typing import NamedTuple
 
-from relayd.jit.llvm import inlined, not_inlined
+from relayd.jit.llvm import inlined
 from relayd.jit.pointers import Pointer
 from relayd.jit.vectors import (
     Floats,
@@ -38,16 +38,14 @@ from relayd.solver.reduced.algebra import (
     add_product,
     add_squared,
     add_stretched,
-    apply,
     complex_zero,
     conjugate,
-    dot,
     product,
     squared,
     stretch,
 )
 from relayd.solver.reduced.guarantee import Response
-from relayd.solver.reduced.problem import Geometry, metric
+from relayd.solver.reduced.problem import Geometry
 
 # Makes the largest component 32767, with room for the scale's own rounding to float32.
 _Q15_HEADROOM = Q15_ONE / (Q15_ONE - 1)
@@ -292,23 +290,3 @@ def quantise_and_measure(
         gains=gains,
         q15_scale=scale,
     )
-
-
-@not_inlined
-def plan_loads(
-    scratch: Scratch, basis: Basis, geometry: Geometry, alpha: Matrix, loads: Pointer[Floats]
-) -> Floats:
-    """Fill `loads` with each antenna's power before rounding, and return their sum."""
-    down = basis.down
-    m = metric(geometry)
-    power = full(0.0)
-    pushed = apply(m, alpha.top)
-    first = dot(alpha.top, pushed) * down.inverse1 * down.inverse1
-    second = dot(alpha.bottom, apply(m, alpha.bottom)) * down.inverse_rest * down.inverse_rest
-    both = stretch(2.0 * dot(alpha.bottom, pushed) * down.inverse1 * down.inverse_rest, down.phase)
-    for i in range(scratch.antennas):
-        p, q = scratch.send1[i], scratch.send2[i]
-        mixed = product(product(p, conjugate(q)), both).re
-        loads[i] = maximum(first * squared(p) + second * squared(q) + mixed, 0.0)
-        power += loads[i]
-    return power

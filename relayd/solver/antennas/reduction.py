@@ -3,10 +3,8 @@
 from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
-from relayd.jit.pointers import Pointer
 from relayd.jit.vectors import (
     Floats,
-    Mask,
     exponent,
     full,
     maximum,
@@ -14,14 +12,13 @@ from relayd.jit.vectors import (
     nearest_integer,
     power_of_two,
     sqrt,
-    where,
 )
 from relayd.model.fields import CF64
 from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.scratch import Antennas, Rows, Scratch, load_samples
 from relayd.solver.antennas.subspace import Subspace, energy_of, span, with_basis_norm
-from relayd.solver.antennas.whitening import Cholesky, NoiseFactor, to_antennas, whiten
-from relayd.solver.inputs import Block, KernelArguments, Values, has_two_subspaces
+from relayd.solver.antennas.whitening import Cholesky, to_antennas, whiten
+from relayd.solver.inputs import Block, KernelArguments, Values
 from relayd.solver.reduced.algebra import stretch
 from relayd.solver.reduced.guarantee import CsiError
 from relayd.solver.reduced.problem import Geometry, Link, Receiver
@@ -32,15 +29,15 @@ _MOST_OCTAVES = 1000.0
 _HALF_EXPONENT = 0.499
 
 
-class FrontEnd(NamedTuple):
-    """How a block departs from the ideal radio."""
+class Uplinks(NamedTuple):
+    """All that planning needs of the uplinks' subspace. The weights change none of it."""
 
-    coloured: bool  # the request gives a covariance
-    cholesky: Cholesky  # its factor L
-    noise_factor: NoiseFactor
-    is_weighted: bool  # the antennas' powers have weights W
-    inverse_roots: Pointer[float]  # W^(−1/2), for each antenna
-    unweighted: Mask  # rows that ignore the weights
+    cos: Floats  # these five are the Subspace's
+    sin: Floats
+    norm1: Floats
+    norm2: Floats
+    basis_norm: Floats
+    noise_watts: Floats  # the relay's noise, once it is white
 
 
 class Basis(NamedTuple):
@@ -50,6 +47,7 @@ class Basis(NamedTuple):
     down: Subspace
     unit: Floats  # the power of two that α is counted in
     watts: Floats  # the watts that the reduced problem's power is counted in
+    noise_watts: Floats  # the relay's noise, once it is white
     condition: Floats  # how much larger rounding is beside the whitened matrix than beside A
 
 
@@ -74,7 +72,7 @@ def _load(args: KernelArguments, block: Block, address: int, into: Antennas) -> 
 
 
 @not_inlined
-def _whitened_subspace(
+def whitened_subspace(
     cholesky: Cholesky, scratch: Scratch, scales: tuple[Floats, Floats]
 ) -> Subspace:
     n = scratch.antennas
@@ -86,34 +84,45 @@ def _whitened_subspace(
     return with_basis_norm(subspace, scratch.receive1, scratch.receive2, n)
 
 
-@not_inlined
-def _downlink_subspace(
-    front: FrontEnd, scratch: Scratch, scales: tuple[Floats, Floats]
-) -> Subspace:
-    n = scratch.antennas
-    for j in range(n):
-        root = front.inverse_roots[j] if front.is_weighted else 1.0
-        factor = where(front.unweighted, 1.0, full(root))
-        scratch.send1[j] = stretch(factor, scratch.downlink1[j])
-        scratch.row[j] = stretch(factor, scratch.downlink2[j])
-    subspace = span(scratch.send1, scratch.row, scratch.send2, n, scales)
-    if not front.is_weighted:
-        return subspace
-    for j in range(n):
-        factor = where(front.unweighted, 1.0, full(front.inverse_roots[j]))
-        scratch.send1[j] = stretch(factor, scratch.send1[j])
-        scratch.send2[j] = stretch(factor, scratch.send2[j])
-    return with_basis_norm(subspace, scratch.send1, scratch.send2, n)
+@inlined
+def load_uplinks(
+    args: KernelArguments, block: Block, values: Values, scratch: Scratch
+) -> tuple[Floats, Floats]:
+    """Fill the scratch's channels, and return what turns them into the caller's units."""
+    scale1 = _load(args, block, args.buffers.channel1, scratch.channel1)
+    scale2 = _load(args, block, args.buffers.channel2, scratch.channel2)
+    return scale1 * values.terminal1.channel_scale, scale2 * values.terminal2.channel_scale
 
 
 @inlined
-def link_between(
-    up: Subspace, down: Subspace, values: Values, noise_watts: Floats
-) -> tuple[Link, Floats]:
+def load_downlinks(
+    args: KernelArguments, block: Block, values: Values, scratch: Scratch
+) -> tuple[Floats, Floats]:
+    """The same for the downlinks."""
+    buffers = args.buffers
+    scale1 = _load(args, block, buffers.downlink1 or buffers.channel1, scratch.downlink1)
+    scale2 = _load(args, block, buffers.downlink2 or buffers.channel2, scratch.downlink2)
+    return scale1 * values.terminal1.channel_scale, scale2 * values.terminal2.channel_scale
+
+
+@inlined
+def uplinks_of(up: Subspace, noise_watts: Floats) -> Uplinks:
+    return Uplinks(
+        cos=up.cos,
+        sin=up.sin,
+        norm1=up.norm1,
+        norm2=up.norm2,
+        basis_norm=up.basis_norm,
+        noise_watts=noise_watts,
+    )
+
+
+@inlined
+def link_between(up: Uplinks, down: Subspace, values: Values) -> tuple[Link, Floats]:
     """The reduced problem, and the unit that its α is counted in."""
     first, second = values.terminal1, values.terminal2
     # The order of each product keeps it in range, whatever the units.
-    per_noise = 1.0 / noise_watts
+    per_noise = 1.0 / up.noise_watts
     per1, per2 = 1.0 / down.norm1, 1.0 / down.norm2
     geometry = Geometry(
         cos=up.cos,
@@ -134,37 +143,8 @@ def link_between(
 
 
 @inlined
-def reduce_block(
-    args: KernelArguments, block: Block, values: Values, front: FrontEnd, scratch: Scratch
-) -> tuple[Link, Basis]:
-    """The reduced problem, and the way back from it."""
-    buffers = args.buffers
-    first, second = values.terminal1, values.terminal2
-    scale1 = _load(args, block, buffers.channel1, scratch.channel1) * first.channel_scale
-    scale2 = _load(args, block, buffers.channel2, scratch.channel2) * second.channel_scale
-    if front.coloured:
-        up = _whitened_subspace(front.cholesky, scratch, (scale1, scale2))
-        condition = maximum(up.basis_norm * sqrt(front.noise_factor.trace), 1.0)
-    else:
-        n = args.antennas
-        up = span(scratch.channel1, scratch.channel2, scratch.receive2, n, (scale1, scale2))
-        condition = full(1.0)
-    down = up
-    if has_two_subspaces(args, front.is_weighted):
-        if buffers.downlink1:
-            scale1 = _load(args, block, buffers.downlink1, scratch.downlink1) * first.channel_scale
-        if buffers.downlink2:
-            scale2 = _load(args, block, buffers.downlink2, scratch.downlink2) * second.channel_scale
-        down = _downlink_subspace(front, scratch, (scale1, scale2))
-    link, unit = link_between(up, down, values, front.noise_factor.watts)
-    watts = front.noise_factor.watts * unit * unit
-    return link, Basis(up=up, down=down, unit=unit, watts=watts, condition=condition)
-
-
-@inlined
-def errors_in_subspaces(values: Values, basis: Basis) -> tuple[CsiError, CsiError]:
+def errors_in_subspaces(values: Values, up: Uplinks, down: Subspace) -> tuple[CsiError, CsiError]:
     """The most of each error that a matrix between the subspaces can feel, over its channel."""
-    up, down = basis.up, basis.down
     error1, error2 = values.terminal1.csi_error, values.terminal2.csi_error
     return (
         CsiError(error1 * down.basis_norm / down.norm1, error1 * up.basis_norm / up.norm1),

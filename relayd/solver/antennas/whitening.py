@@ -1,4 +1,8 @@
-"""The relay's noise covariance as R = R11·L·Lᴴ, and the changes of basis that L gives."""
+"""The relay's noise covariance as R = σ²·L·Lᴴ, and the changes of basis that L gives.
+
+σ² is the first diagonal entry that is not zero. An antenna whose row and column are zeros is dead:
+it has zeros in L too, and no beam uses it.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,7 +10,7 @@ from typing import NamedTuple
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import advance
 from relayd.jit.pointers import Pointer
-from relayd.jit.vectors import Floats, Mask, full, sqrt
+from relayd.jit.vectors import Floats, Mask, any_row, full, sqrt, where
 from relayd.model.fields import CF64
 from relayd.solver.antennas.scratch import Antennas, Rows, load_samples
 from relayd.solver.reduced.algebra import (
@@ -14,6 +18,7 @@ from relayd.solver.reduced.algebra import (
     add_product,
     add_squared,
     add_stretched,
+    complex_zero,
     conjugate,
     squared,
     stretch,
@@ -34,26 +39,34 @@ _LEAST_PIVOT = 1e-8
 class NoiseFactor(NamedTuple):
     """What is left to know of R beside L."""
 
-    watts: Floats  # R11
-    trace: Floats  # ‖L‖²_F, which is R's trace over R11
-    usable: Mask  # R is Hermitian and positive definite
-    white: Mask  # R is a multiple of the identity
+    watts: Floats  # σ²
+    trace: Floats  # ‖L‖²_F, which is R's trace over σ²
+    usable: Mask  # without its dead antennas, R is Hermitian and positive definite
+    white: Mask  # and a multiple of the identity
+    has_dead_antenna: Mask
 
 
 @inlined
 def white_noise(watts: Floats) -> NoiseFactor:
     every_row = full(1.0) > 0.0
-    return NoiseFactor(watts=watts, trace=full(1.0), usable=every_row, white=every_row)
+    return NoiseFactor(
+        watts=watts,
+        trace=full(1.0),
+        usable=every_row,
+        white=every_row,
+        has_dead_antenna=~every_row,
+    )
 
 
 @inlined
-def _hermitian_part(matrix: Cholesky, n: int, per_watt: Floats) -> tuple[Mask, Mask]:
-    """Put it, over R11, in the lower triangle. Return where it is all of R, and where white."""
+def _hermitian_part(matrix: Cholesky, n: int, watts: Floats) -> tuple[Mask, Mask]:
+    """Put it, over σ², in the lower triangle. Return where it is all of R, and where white."""
+    per_watt = 1.0 / watts
     hermitian = full(1.0) > 0.0
     distance_from_white = full(0.0)
-    first = matrix[0].re
     for i in range(n):
-        distance_from_white += abs(matrix[i * n + i].re - first)
+        diagonal = matrix[i * n + i].re
+        distance_from_white += where(diagonal == 0.0, 0.0, abs(diagonal - watts))
         for j in range(i, -1, -1):
             half = stretch(0.5 * per_watt, matrix[i * n + j])
             mirror = conjugate(matrix[j * n + i])
@@ -67,15 +80,37 @@ def _hermitian_part(matrix: Cholesky, n: int, per_watt: Floats) -> tuple[Mask, M
 
 
 @not_inlined
-def factorise(covariances: Rows, n: int, cholesky: Cholesky) -> NoiseFactor:
-    """Fill `cholesky` with L."""
+def _dead_antennas_are_zero(matrix: Cholesky, n: int) -> Mask:
+    """Where each zero on the diagonal has only zeros in its row and its column."""
+    are_zero = full(1.0) > 0.0
+    for i in range(n):
+        size = full(0.0)
+        for j in range(n):
+            size += abs(matrix[i * n + j].re) + abs(matrix[i * n + j].im)
+            size += abs(matrix[j * n + i].re) + abs(matrix[j * n + i].im)
+        are_zero = are_zero & (~(matrix[i * n + i].re == 0.0) | (size == 0.0))
+    return are_zero
+
+
+@not_inlined
+def factorise(covariances: Rows, n: int, loading: Floats, cholesky: Cholesky) -> NoiseFactor:
+    """Fill `cholesky` with L, after adding `loading`·σ² to the noise of every live antenna."""
     load_samples(CF64, covariances, n * n, cholesky)
-    watts = cholesky[0].re
+    watts = full(0.0)
+    has_dead_antenna = watts > 0.0
+    for i in range(n - 1, -1, -1):
+        is_dead = cholesky[i * n + i].re == 0.0
+        watts = where(is_dead, watts, cholesky[i * n + i].re)
+        has_dead_antenna = has_dead_antenna | is_dead
+    usable = watts > 0.0
+    if any_row(has_dead_antenna):
+        usable = usable & _dead_antennas_are_zero(cholesky, n)
+    hermitian, white = _hermitian_part(cholesky, n, watts)
     trace = full(0.0)
-    usable, white = _hermitian_part(cholesky, n, 1.0 / watts)
     for i in range(n):
         row = advance(cholesky, i * n)
-        diagonal = row[i].re
+        is_dead = row[i].re == 0.0
+        diagonal = where(is_dead, 0.0, row[i].re + loading)
         pivot = diagonal
         for j in range(i):
             entry = row[j]
@@ -84,12 +119,27 @@ def factorise(covariances: Rows, n: int, cholesky: Cholesky) -> NoiseFactor:
                 entry = subtract_product(entry, row[k], conjugate(above[k]))
             row[j] = stretch(above[j].im, entry)
             pivot = pivot - squared(row[j])
-        usable = usable & (pivot > _LEAST_PIVOT * diagonal)
+        usable = usable & (is_dead | (pivot > _LEAST_PIVOT * diagonal))
         trace = trace + diagonal
         root = sqrt(pivot)
-        row[i] = Complex(root, root * (1.0 / pivot))
-    usable = usable & (watts > 0.0) & (trace < math.inf)
-    return NoiseFactor(watts=watts, trace=trace, usable=usable, white=white)
+        row[i] = where(is_dead, complex_zero(), Complex(root, root * (1.0 / pivot)))
+    return NoiseFactor(
+        watts=watts,
+        trace=trace,
+        usable=usable & hermitian & (trace < math.inf),
+        white=white,
+        has_dead_antenna=has_dead_antenna,
+    )
+
+
+@not_inlined
+def dead_antennas_are_silent(cholesky: Cholesky, n: int, channel: Antennas) -> Mask:
+    """Where the channel is zero at every dead antenna. A signal with no noise is a mistake."""
+    are_silent = full(1.0) > 0.0
+    for i in range(n):
+        is_silent = (channel[i].re == 0.0) & (channel[i].im == 0.0)
+        are_silent = are_silent & (is_silent | ~(cholesky[i * n + i].re == 0.0))
+    return are_silent
 
 
 @inlined

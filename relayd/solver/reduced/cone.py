@@ -6,8 +6,10 @@ both targets when scaled to a power of 1/`inverse_power` form a convex cone:
     √sinr_ratio·interference_i + signal_loss_i ≤ gain_i
     interference_i² = relayed_i + terminal_noise_i·inverse_power
 
-There are two objectives. Least power is the highest `inverse_power` at a `sinr_ratio` of 1. Best
-effort, or `max_min`, is the highest `sinr_ratio` at a given `inverse_power`.
+There are three criteria. LEAST_POWER is the highest `inverse_power` at a `sinr_ratio` of 1.
+MAX_MIN, or best effort, is the highest `sinr_ratio` at a given power. CAPPED is the first for a row
+that can meet its targets within that power, and the second for any other. Its objective is the
+power's headroom where that is over 1, and otherwise the `sinr_ratio`.
 """
 
 from typing import NamedTuple
@@ -50,6 +52,15 @@ TOLERANCE = 7e-4
 _SMOOTHING = 1e-9
 # Newton's step divides by a sensitivity, which would be zero at an SINR of zero.
 _LEAST_AMPLITUDE_RATIO = 1e-30
+
+LEAST_POWER, MAX_MIN, CAPPED = range(3)
+
+
+class Goal(NamedTuple):
+    """What a search is for."""
+
+    criterion: int  # LEAST_POWER, MAX_MIN or CAPPED
+    least_inverse_power: Floats  # 1 over the most that a row may spend
 
 
 class Cone(NamedTuple):
@@ -131,12 +142,16 @@ def _terms(
 
 
 @inlined
-def _terminal_objective(terms: ConeTerms, inverse_power: Floats, max_min: bool) -> Floats:
-    """The highest `sinr_ratio`, or else `inverse_power`, at which α serves this terminal."""
+def _terminal_objective(terms: ConeTerms, goal: Goal) -> Floats:
     signal = terms.worst.signal * abs(terms.worst.signal)
-    if max_min:
-        return signal / (terms.relayed + terms.terminal_noise * inverse_power)
-    return (signal - terms.relayed) / terms.terminal_noise
+    if goal.criterion == LEAST_POWER:
+        return (signal - terms.relayed) / terms.terminal_noise
+    if goal.criterion == MAX_MIN:
+        return signal / (terms.relayed + terms.terminal_noise * goal.least_inverse_power)
+    noise = terms.terminal_noise * goal.least_inverse_power
+    meets = signal > terms.relayed + noise
+    relayed_in_numerator = where(meets, terms.relayed, full(0.0))
+    return (signal - relayed_in_numerator) / (terms.relayed - relayed_in_numerator + noise)
 
 
 @inlined
@@ -156,7 +171,7 @@ def _linearise(
     interference: Floats,
     evaluation: ConeEvaluation,
     point: OperatingPoint,
-    max_min: bool,
+    criterion: int,
 ) -> Linearisation:
     steering, coefficients, relative_target = cone
     inverse_power, amplitude_ratio, loss_fraction = point
@@ -185,10 +200,11 @@ def _linearise(
     log_power = evaluation.log_power_gradient
     per_log_power = terms.terminal_noise * inverse_power * inverse
     signal_loss = terms.gain - terms.worst.signal
-    if max_min:
-        sensitivity = interference * maximum(amplitude_ratio, _LEAST_AMPLITUDE_RATIO)
-    else:
-        sensitivity = where(amplitude_ratio < 1.0, interference + signal_loss, per_log_power)
+    sensitivity = interference * maximum(amplitude_ratio, _LEAST_AMPLITUDE_RATIO)
+    if criterion == LEAST_POWER:
+        sensitivity = interference + signal_loss
+    if criterion != MAX_MIN:
+        sensitivity = where(amplitude_ratio < 1.0, sensitivity, per_log_power)
     return Linearisation(
         terms=terms,
         inverse_interference=inverse,
@@ -228,12 +244,22 @@ def evaluate_cones(
 
 
 @inlined
-def objective_of(evaluation: ConeEvaluation, inverse_power: Floats, max_min: bool) -> Floats:
-    """The highest `sinr_ratio` if `max_min`, or else `inverse_power`, at which α serves both."""
+def objective_of(evaluation: ConeEvaluation, goal: Goal) -> Floats:
+    """The highest objective at which α serves both terminals."""
     return minimum(
-        _terminal_objective(evaluation.terms1, inverse_power, max_min),
-        _terminal_objective(evaluation.terms2, inverse_power, max_min),
+        _terminal_objective(evaluation.terms1, goal), _terminal_objective(evaluation.terms2, goal)
     )
+
+
+@inlined
+def to_improve_on(objective: Floats, goal: Goal) -> tuple[Floats, Floats]:
+    """The `sinr_ratio` and the `inverse_power` that beat this objective by the tolerance."""
+    better = objective * (1.0 + TOLERANCE)
+    if goal.criterion == LEAST_POWER:
+        return full(1.0), maximum(better, goal.least_inverse_power)
+    if goal.criterion == MAX_MIN:
+        return better, goal.least_inverse_power
+    return minimum(better, 1.0), maximum(better, 1.0) * goal.least_inverse_power
 
 
 @inlined
@@ -242,10 +268,11 @@ def linearise_cones(
     evaluation: ConeEvaluation,
     interference: Vector,
     point: OperatingPoint,
-    max_min: bool,
+    criterion: int,
 ) -> tuple[Linearisation, Linearisation]:
     norms1, norms2 = evaluation.norms.terminal1, evaluation.norms.terminal2
+    terms1, terms2 = evaluation.terms1, evaluation.terms2
     return (
-        _linearise(cones[0], norms1, evaluation.terms1, interference.x, evaluation, point, max_min),
-        _linearise(cones[1], norms2, evaluation.terms2, interference.y, evaluation, point, max_min),
+        _linearise(cones[0], norms1, terms1, interference.x, evaluation, point, criterion),
+        _linearise(cones[1], norms2, terms2, interference.y, evaluation, point, criterion),
     )

@@ -19,14 +19,15 @@ from relayd.solver.reduced.algebra import (
     zero_matrix,
 )
 from relayd.solver.reduced.cone import (
-    TOLERANCE,
     Cone,
+    Goal,
     OperatingPoint,
     evaluate_cones,
     interference_at,
     linearise_cones,
     objective_of,
     smoothing_for,
+    to_improve_on,
 )
 from relayd.solver.reduced.norms import norms_at, zero_norms
 from relayd.solver.reduced.problem import Geometry, at_power, metric, metric_determinant, power_of
@@ -81,11 +82,10 @@ def ellipsoid_search(
     cones: tuple[Cone, Cone],
     best: Matrix,
     best_objective: Floats,
-    inverse_power: Floats,
-    max_min: bool,
+    goal: Goal,
     wanted: Mask,
 ) -> tuple[Matrix, Floats]:
-    """Continue `best_direction`. Unless `max_min`, `inverse_power` is the least that counts."""
+    """Continue `best_direction`."""
     steering = (cones[0].steering, cones[1].steering)
     one = full(1.0)
     alpha = at_power(geometry, best, one)
@@ -96,19 +96,16 @@ def ellipsoid_search(
     for _ in range(_MOST_CUTS):
         norms = norms_at(zero_norms(), steering, alpha, smoothing, True)
         evaluation = evaluate_cones(geometry, cones, alpha, norms)
-        objective = objective_of(evaluation, inverse_power, max_min)
+        objective = objective_of(evaluation, goal)
         better = wanted & (objective > best_objective)
         best = where(better, alpha, best)
         best_objective = where(better, objective, best_objective)
 
         # Cut by the constraint that is further from beating the best so far.
-        goal = best_objective * (1.0 + TOLERANCE)
-        if max_min:
-            point = OperatingPoint(inverse_power, sqrt(goal), one)
-        else:
-            point = OperatingPoint(maximum(goal, inverse_power), one, one)
+        sinr_ratio, inverse_power = to_improve_on(best_objective, goal)
+        point = OperatingPoint(inverse_power, sqrt(sinr_ratio), one)
         interference = interference_at(evaluation.terms1, evaluation.terms2, point.inverse_power)
-        first, second = linearise_cones(cones, evaluation, interference, point, max_min)
+        first, second = linearise_cones(cones, evaluation, interference, point, goal.criterion)
         gradient = where(first.violation > second.violation, first.gradient, second.gradient)
         centre = _cut(centre, axes, gradient)
         alpha = at_power(geometry, centre, one)

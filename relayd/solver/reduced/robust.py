@@ -13,7 +13,7 @@ from relayd.solver.reduced.algebra import (
     times,
     transpose_times,
 )
-from relayd.solver.reduced.cone import Cone
+from relayd.solver.reduced.cone import CAPPED, LEAST_POWER, MAX_MIN, Cone, Goal
 from relayd.solver.reduced.guarantee import CsiError, Uncertainty, bound_coefficients
 from relayd.solver.reduced.norms import SteeringVectors
 from relayd.solver.reduced.optimum import least_power
@@ -38,6 +38,8 @@ _FEASIBILITY_MARGIN = 1.001
 _OVERFLOWED_POWER = 1e300
 # Below this sine, the two gains are one and the same, and cannot differ in sign.
 _LEAST_SINE = 1e-9
+# A row that needs this many times the power of its starting α is taken to have no guarantee.
+_LARGEST_POWER_RATIO = 1e8
 
 
 class RobustProblem(NamedTuple):
@@ -89,21 +91,21 @@ def _best_of_both_signs(
     robust: RobustProblem,
     start: Matrix,
     inverse_power: Floats,
-    max_min: bool,
+    goal: Goal,
     wanted: Mask,
     steps: int,
 ) -> tuple[Matrix, Floats]:
     """`best_direction` for gains of one sign, and then of opposite signs where that is allowed."""
     geometry = robust.link.geometry
     direction, objective = best_direction(
-        geometry, _cones(robust, 1.0), start, inverse_power, max_min, full(0.0), wanted, steps
+        geometry, _cones(robust, 1.0), start, inverse_power, goal, full(0.0), wanted, steps
     )
     wanted = wanted & robust.free_sign & (maximum(geometry.sin, geometry.down_sin) > _LEAST_SINE)
     if not any_row(wanted):
         return direction, objective
     start = _with_opposite_sign(geometry, start)
     opposite, best_objective = best_direction(
-        geometry, _cones(robust, -1.0), start, inverse_power, max_min, objective, wanted, steps
+        geometry, _cones(robust, -1.0), start, inverse_power, goal, objective, wanted, steps
     )
     return where(best_objective > objective, opposite, direction), best_objective
 
@@ -151,7 +153,8 @@ def robust_plan(
     geometry = robust.link.geometry
     steps = MOST_STEPS if optimise else 1
     estimate = 1.0 / power_of(geometry, start)
-    direction, inverse_power = _best_of_both_signs(robust, start, estimate, False, wanted, steps)
+    goal = Goal(LEAST_POWER, estimate * (1.0 / _LARGEST_POWER_RATIO))
+    direction, inverse_power = _best_of_both_signs(robust, start, estimate, goal, wanted, steps)
     power = 1.0 / inverse_power
     return at_power(geometry, direction, power), power
 
@@ -179,7 +182,26 @@ def best_effort(
     robust: RobustProblem, start: Matrix, budget: Floats, wanted: Mask
 ) -> tuple[Matrix, Floats]:
     """The α that uses the budget and maximises the smaller of SINR_i/γ_i, and that ratio."""
+    goal = Goal(MAX_MIN, 1.0 / budget)
     direction, sinr_ratio = _best_of_both_signs(
-        robust, start, 1.0 / budget, True, wanted, MOST_STEPS
+        robust, start, goal.least_inverse_power, goal, wanted, MOST_STEPS
     )
     return at_power(robust.link.geometry, direction, budget), sinr_ratio
+
+
+@not_inlined
+def capped_plan(
+    robust: RobustProblem, start: Matrix, cap: Floats, wanted: Mask, steps: int
+) -> Matrix:
+    """The direction with the least power if that is within `cap`, and otherwise best effort's.
+
+    `start` is an earlier plan, at about the power that it will now take.
+    """
+    geometry = robust.link.geometry
+    is_opposite = robust.free_sign & (transpose_times(start, downlinks(geometry)[1]).x < 0.0)
+    if any_row(is_opposite):
+        start = where(is_opposite, _with_opposite_sign(geometry, start), start)
+    estimate = maximum(1.0 / power_of(geometry, start), 1.0 / cap)
+    goal = Goal(CAPPED, maximum(1.0 / cap, estimate * (1.0 / _LARGEST_POWER_RATIO)))
+    direction, _ = _best_of_both_signs(robust, start, estimate, goal, wanted, steps)
+    return direction

@@ -20,10 +20,13 @@ from relayd.solver.reduced.algebra import (
     weighted_sum,
 )
 from relayd.solver.reduced.cone import (
+    CAPPED,
+    MAX_MIN,
     TOLERANCE,
     Cone,
     ConeEvaluation,
     ConeTerms,
+    Goal,
     Linearisation,
     OperatingPoint,
     evaluate_cones,
@@ -32,6 +35,7 @@ from relayd.solver.reduced.cone import (
     linearise_cones,
     objective_of,
     smoothing_for,
+    to_improve_on,
 )
 from relayd.solver.reduced.curvature import (
     Form,
@@ -53,8 +57,6 @@ from relayd.solver.reduced.problem import Geometry, metric, metric_determinant
 
 # Fading channels take about two steps. A row with no proof after this many is not converging.
 MOST_STEPS = 32
-# A row that needs this many times the power of its starting α is taken to have no guarantee.
-_LARGEST_POWER_RATIO = 1e8
 # A step is shortened where it would take away more than this fraction of a terminal's gain,
 # because the linearisation says little about a gain near zero.
 _LARGEST_GAIN_DROP = 0.8
@@ -81,13 +83,13 @@ def _operating_point(
     terms2: ConeTerms,
     multipliers: Vector,
     inverse_power: Floats,
-    least_inverse_power: Floats,
-    max_min: bool,
+    goal: Goal,
 ) -> tuple[OperatingPoint, Vector]:
     """The point at which the violations' weighted sum is about zero, and the interference there."""
     signals = Vector(terms1.worst.signal, terms2.worst.signal)
     interference = interference_at(terms1, terms2, inverse_power)
-    if max_min:
+    least_inverse_power = goal.least_inverse_power
+    if goal.criterion == MAX_MIN:
         amplitude_ratio = dot(multipliers, signals) / dot(multipliers, interference)
         return OperatingPoint(inverse_power, maximum(amplitude_ratio, 0.0), full(1.0)), interference
 
@@ -103,6 +105,11 @@ def _operating_point(
     noise = Vector(terms1.terminal_noise, terms2.terminal_noise)
     inverse_power = maximum(dot(weights, headroom) / dot(weights, noise), least_inverse_power)
     interference = interference_at(terms1, terms2, inverse_power)
+    if goal.criterion == CAPPED:
+        amplitude_ratio = dot(multipliers, signals) / dot(multipliers, interference)
+        amplitude_ratio = minimum(maximum(amplitude_ratio, 0.0), 1.0)
+        amplitude_ratio = where(inverse_power > least_inverse_power, 1.0, amplitude_ratio)
+        return OperatingPoint(inverse_power, amplitude_ratio, full(1.0)), interference
 
     # Where even the most power is too little, relax the constraints until they can be met.
     gain = dot(multipliers, Vector(terms1.gain, terms2.gain))
@@ -250,15 +257,15 @@ def best_direction(
     cones: tuple[Cone, Cone],
     start: Matrix,
     inverse_power: Floats,
-    max_min: bool,
+    goal: Goal,
     to_beat: Floats,
     wanted: Mask,
     steps: int,
 ) -> tuple[Matrix, Floats]:
     """The α, up to scale, with the highest objective, and that objective.
 
-    If `max_min`, the objective is the SINR ratio at `inverse_power`. If not, it is the inverse
-    power, of which `inverse_power` is a first estimate. With one step, `start` is only evaluated.
+    `inverse_power` is a first estimate. With one step, `start` is only evaluated. With fewer than
+    MOST_STEPS, a row that has a positive objective by then stops without a proof.
     """
     cone1, cone2 = cones
     steering = (cone1.steering, cone2.steering)
@@ -266,7 +273,6 @@ def best_direction(
     inverse_det = 1.0 / metric_determinant(geometry)
     inverse_metric = Symmetric(m.yy * inverse_det, -m.xy * inverse_det, m.xx * inverse_det)
     smoothing = smoothing_for(cones, start)
-    least_inverse_power = inverse_power if max_min else inverse_power * (1.0 / _LARGEST_POWER_RATIO)
     multipliers = Vector(
         geometry.snr2 * abs(gain_of(cone1.steering, start)),
         geometry.snr1 * abs(gain_of(cone2.steering, start)),
@@ -275,36 +281,30 @@ def best_direction(
     alpha = best = start
     best_objective = to_beat
     norms = zero_norms()
-    for count in range(steps):
+    for count in range(MOST_STEPS):
         norms = norms_at(norms, steering, alpha, smoothing, count == 0)
         evaluation = evaluate_cones(geometry, cones, alpha, norms)
-        objective = objective_of(evaluation, inverse_power, max_min)
+        objective = objective_of(evaluation, goal)
         better = wanted & (objective > best_objective)
         best = where(better, alpha, best)
         best_objective = where(better, objective, best_objective)
-        if steps == 1:
-            return best, best_objective
+        if steps <= count + 1 < MOST_STEPS:
+            wanted = wanted & ~(best_objective > 0.0)
+            if steps == 1 or not any_row(wanted):
+                return best, best_objective
 
         terms1, terms2 = evaluation.terms1, evaluation.terms2
-        point, interference = _operating_point(
-            terms1, terms2, multipliers, inverse_power, least_inverse_power, max_min
-        )
+        point, interference = _operating_point(terms1, terms2, multipliers, inverse_power, goal)
         inverse_power = point.inverse_power
-        linearisations = linearise_cones(cones, evaluation, interference, point, max_min)
+        linearisations = linearise_cones(cones, evaluation, interference, point, goal.criterion)
         first, second = linearisations
 
-        # A row is done once the certificates show that no α achieves the goal.
-        goal = best_objective * (1.0 + TOLERANCE)
-        if max_min:
-            goal_sinr_ratio = goal
-            goal_inverse_power = inverse_power
-        else:
-            goal_sinr_ratio = full(1.0)
-            goal_inverse_power = maximum(goal, least_inverse_power)
-        certificate1 = _dual_certificate(cone1, first, point, goal_sinr_ratio)
-        certificate2 = _dual_certificate(cone2, second, point, goal_sinr_ratio)
+        # A row is done once the certificates show that no α improves on its best.
+        better_sinr_ratio, better_inverse_power = to_improve_on(best_objective, goal)
+        certificate1 = _dual_certificate(cone1, first, point, better_sinr_ratio)
+        certificate2 = _dual_certificate(cone2, second, point, better_sinr_ratio)
         bound = _inverse_power_bound(inverse_metric, certificate1, certificate2)
-        wanted = wanted & ~(bound <= goal_inverse_power)
+        wanted = wanted & ~(bound <= better_inverse_power)
         if not any_row(wanted):
             return best, best_objective
 
@@ -327,6 +327,4 @@ def best_direction(
         step_length = maximum(step_length, _LEAST_STEP_LENGTH)
         damping = 1.0 if count < _FULL_STEPS else 0.5
         alpha = add_scaled_matrix(alpha, step_length * -damping, step)
-    return ellipsoid_search(
-        geometry, cones, best, best_objective, least_inverse_power, max_min, wanted
-    )
+    return ellipsoid_search(geometry, cones, best, best_objective, goal, wanted)

@@ -1,1 +1,1 @@
-"""The running of a slot: its inputs, its blocks of rows, its limits and its counts."""
+"""The compiled entry point, which takes a whole slot."""

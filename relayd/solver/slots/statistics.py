@@ -10,8 +10,8 @@ from relayd.jit.memory import load, record_at, stack_array
 from relayd.jit.vectors import Floats, Mask, count_rows, full, sum_rows, where
 from relayd.model import Status, slot, solver_counters
 from relayd.model.slot import POLICY
+from relayd.solver.allocation.workspace import Workspace
 from relayd.solver.inputs import KernelArguments, block_at, figure_address
-from relayd.solver.slots.ledger import Ledger, hottest
 from relayd.solver.statuses import BEST_EFFORT, OK
 
 _LAST_STATUS = max(Status).value
@@ -77,13 +77,17 @@ def observe_duration(histogram: Any, seconds: float) -> None:
 
 
 @inlined
-def record_load(counters_address: int, ledger: Ledger, sums: Any) -> None:
+def record_load(counters_address: int, workspace: Workspace) -> None:
+    """Count the hottest antenna's share of its limit."""
     is_limited = False
-    for index in range(1, ledger.antennas + 1):
-        is_limited |= ledger.limits[index] < math.inf
+    hottest = 0.0
+    for m in range(workspace.antennas):
+        if 0.0 < workspace.limits[m] < math.inf:
+            is_limited = True
+            hottest = max(hottest, workspace.sent[m] / workspace.limits[m])
     if is_limited:
         histogram = record_at(_SOLVER_COUNTERS, counters_address).antenna_load
-        _observe(histogram, solver_counters.LOAD_BOUNDS, hottest(ledger, sums))
+        _observe(histogram, solver_counters.LOAD_BOUNDS, hottest)
 
 
 @not_inlined

@@ -17,7 +17,7 @@ from relayd.solver.antennas.reduction import Basis
 from relayd.solver.antennas.scratch import Rows, store_samples
 from relayd.solver.inputs import Block, KernelArguments, Values, figure_address, has_flag
 from relayd.solver.reduced.algebra import complex_zero, stretch
-from relayd.solver.statuses import BEST_EFFORT, OK, OVER_POWER_LIMIT
+from relayd.solver.statuses import BEST_EFFORT, OK, OVER_POWER_LIMIT, OVER_SLOT_LIMIT
 
 # The dual bound is itself computed in floating point. This covers its rounding: 1e-7 dB.
 _BOUND_GUARD = 1 + 2.3e-8
@@ -58,7 +58,7 @@ def write_figures(
     margin_db = minimum(
         sinr1_db - values.terminal1.target_db, sinr2_db - values.terminal2.target_db
     )
-    has_power = served | (status == OVER_POWER_LIMIT)
+    has_power = served | (status == OVER_POWER_LIMIT) | (status == OVER_SLOT_LIMIT)
     store(np.uint8, args.buffers.status + block.start, block.size, status)
     _write_figure(args, block, slot.POWER, where(~has_power, 0.0, metrics.power * watts))
     _write_figure(args, block, slot.GAP, where(~(status == OK), 0.0, gap_db))

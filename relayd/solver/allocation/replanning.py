@@ -1,0 +1,195 @@
+"""The passes that answer new weights: a new plan, or the stored one rebalanced."""
+
+import math
+
+from relayd.jit.llvm import WIDTH, inlined, not_inlined
+from relayd.jit.vectors import Floats, Mask, any_row, full, minimum, where
+from relayd.model import slot
+from relayd.solver.allocation.demand import (
+    Direction,
+    WeightedRows,
+    demand_for,
+    enter_demand,
+)
+from relayd.solver.allocation.pass_kinds import Pass
+from relayd.solver.allocation.sensitivity import SensitivityMemory
+from relayd.solver.allocation.workspace import (
+    RowFlags,
+    StoredPlan,
+    Workspace,
+    loads_of,
+    total_index,
+)
+from relayd.solver.antennas.reduction import Uplinks, link_between, load_downlinks
+from relayd.solver.antennas.scratch import scratch_in
+from relayd.solver.antennas.subspace import Subspace
+from relayd.solver.antennas.weighting import Weights, rebalanced, weighted_subspace, weights_from
+from relayd.solver.blocks.memory import BlockMemory
+from relayd.solver.blocks.planning import exact_channel_plan, robust_problem
+from relayd.solver.blocks.reducing import RowChoices, is_reciprocal, no_choices, uncertainty_of
+from relayd.solver.inputs import Block, KernelArguments, Values, has_flag, read_values
+from relayd.solver.reduced.algebra import Matrix, Symmetric
+from relayd.solver.reduced.guarantee import is_uncertain
+from relayd.solver.reduced.problem import at_power, is_feasible, problem_for
+from relayd.solver.reduced.robust import capped_plan
+from relayd.solver.reduced.service import need_of, shortfalls_of
+from relayd.solver.statuses import OK
+
+
+@inlined
+def _weighted_rows(
+    args: KernelArguments,
+    values: Values,
+    up: Uplinks,
+    down: Subspace,
+    reciprocal: Mask,
+    unweighted: Mask,
+) -> WeightedRows:
+    link, unit = link_between(up, down, values)
+    return WeightedRows(
+        robust=robust_problem(args, link, uncertainty_of(args, values, up, down, reciprocal)),
+        down=down,
+        watts=up.noise_watts * unit * unit,
+        limit_watts=values.max_power_watts,
+        is_unweighted=unweighted,
+    )
+
+
+@inlined
+def _direction(workspace: Workspace, stored: StoredPlan, alpha: Matrix, need: Floats) -> Direction:
+    """Under `mute`, no row changes its class: best effort must not change which rows are OK."""
+    is_served = stored.flags.is_served
+    was_ok = stored.status == OK
+    return Direction(
+        alpha=alpha,
+        need=need,
+        may_be_ok=is_served & (was_ok | workspace.shares),
+        may_fall_short=is_served & (~was_ok | workspace.shares),
+    )
+
+
+@inlined
+def _most_watts(workspace: Workspace, index: int, rows: WeightedRows, cap: float) -> Floats:
+    """What a row may spend in its own problem, if its shape stays about as it was."""
+    true_share = loads_of(workspace, total_index(workspace))[index]
+    true_share = where(true_share > 0.0, true_share, full(1.0))
+    cap_watts = full(cap if workspace.shares else math.inf)
+    return where(
+        rows.is_unweighted,
+        minimum(cap_watts * true_share, rows.limit_watts),
+        minimum(cap_watts, rows.limit_watts / true_share),
+    )
+
+
+@inlined
+def _plan_direction(
+    args: KernelArguments, rows: WeightedRows, stored: StoredPlan, most: Floats, steps: int
+) -> tuple[Matrix, Floats]:
+    """α, and its need where that is known."""
+    robust = rows.robust
+    alpha = stored.alpha
+    need = full(math.nan)
+    uncertain = is_uncertain(robust.uncertainty)
+    has_closed_form = stored.flags.is_served & (~uncertain | has_flag(args, slot.SCALE_ONLY_FLAG))
+    is_done = has_closed_form
+    if any_row(has_closed_form):
+        has_closed_form = has_closed_form & is_feasible(robust.link)
+        problem = problem_for(robust.link)
+        plan = exact_channel_plan(args, problem, True, full(math.inf), has_closed_form)
+        power = plan.power
+        if any_row(has_closed_form & uncertain):
+            identity = Symmetric(full(1.0), full(0.0), full(1.0))
+            power = where(uncertain, need_of(shortfalls_of(robust, plan.alpha, identity)), power)
+        is_done = has_closed_form & (power <= most)
+        alpha = where(is_done, plan.alpha, alpha)
+        need = where(is_done & ~uncertain, power, need)
+    searched = stored.flags.is_served & ~is_done
+    if any_row(searched):
+        alpha = where(searched, capped_plan(robust, alpha, most, searched, steps), alpha)
+    return alpha, need
+
+
+@not_inlined
+def plan_block_again(
+    args: KernelArguments,
+    block: Block,
+    workspace: Workspace,
+    memory: BlockMemory,
+    sensitivities: SensitivityMemory,
+    this_pass: Pass,
+) -> None:
+    """Each row takes the least weighted power, or if that is over the cap, its best effort there.
+
+    A row that the weights would cost its guarantee, or take over its own limit, ignores them.
+    """
+    index = block.start // WIDTH
+    stored = workspace.plans[index]
+    need_watts = workspace.demands[index].need_watts
+    flags = stored.flags
+    weights = weights_from(workspace.inverse_roots, workspace.antennas)
+    scratch = scratch_in(memory.scratch, args, True)
+    values, _ = read_values(args, block)
+    scales = load_downlinks(args, block, values, scratch)
+    unweighted = no_choices().is_unweighted
+    while True:
+        down = weighted_subspace(weights, unweighted, scratch, scales)
+        reciprocal = is_reciprocal(args, flags.is_white, weights, unweighted)
+        rows = _weighted_rows(args, values, workspace.uplinks[index], down, reciprocal, unweighted)
+        most = _most_watts(workspace, index, rows, this_pass.cap) / rows.watts
+        alpha, need = _plan_direction(args, rows, stored, most, this_pass.steps)
+        direction = _direction(workspace, stored, alpha, need)
+        offer = demand_for(workspace, sensitivities, scratch, rows, direction, need_watts)
+        newly_lost = flags.is_served & ~(offer.demand.claim > 0.0) & ~unweighted
+        if not any_row(newly_lost):
+            break
+        unweighted = unweighted | newly_lost
+
+    demand, loads, _ = offer
+    # An exact plan is at its need already, and scaling would only add rounding.
+    geometry = rows.robust.link.geometry
+    at_need = at_power(geometry, alpha, demand.claim / (rows.watts * loads.weighted))
+    alpha = where((demand.status == OK) & ~(need >= 0.0), at_need, alpha)
+    alpha = where(demand.claim > 0.0, alpha, stored.alpha)
+    choices = RowChoices(flags.choices.is_loaded, unweighted)
+    workspace.plans[index] = StoredPlan(
+        alpha, stored.status, stored.bound, RowFlags(choices, flags.is_white, flags.is_served)
+    )
+    enter_demand(workspace, sensitivities, index, rows, offer, this_pass)
+
+
+@not_inlined
+def rebalance_block(
+    args: KernelArguments,
+    block: Block,
+    workspace: Workspace,
+    memory: BlockMemory,
+    sensitivities: SensitivityMemory,
+    this_pass: Pass,
+) -> None:
+    """Move each row's power among the antennas, but hold what its terminals hear."""
+    index = block.start // WIDTH
+    stored = workspace.plans[index]
+    need_watts = workspace.demands[index].need_watts
+    unweighted = stored.flags.choices.is_unweighted
+    planned_weights = weights_from(workspace.planned_inverse_roots, workspace.antennas)
+    weights = weights_from(workspace.inverse_roots, workspace.antennas)
+    scratch = scratch_in(memory.scratch, args, True)
+    values, _ = read_values(args, block)
+    scales = load_downlinks(args, block, values, scratch)
+    planned = weighted_subspace(planned_weights, unweighted, scratch, scales)
+    down, alpha = rebalanced(planned, stored.alpha, weights, unweighted, scratch)
+    reciprocal = is_held_reciprocal(args, stored, planned_weights, weights)
+    rows = _weighted_rows(args, values, workspace.uplinks[index], down, reciprocal, unweighted)
+    direction = _direction(workspace, stored, alpha, full(math.nan))
+    offer = demand_for(workspace, sensitivities, scratch, rows, direction, need_watts)
+    enter_demand(workspace, sensitivities, index, rows, offer, this_pass)
+
+
+@inlined
+def is_held_reciprocal(
+    args: KernelArguments, stored: StoredPlan, planned_weights: Weights, weights: Weights
+) -> Mask:
+    """Where a rebalanced row still transmits in the subspace in which it receives."""
+    unweighted = stored.flags.choices.is_unweighted
+    was_reciprocal = is_reciprocal(args, stored.flags.is_white, planned_weights, unweighted)
+    return is_reciprocal(args, was_reciprocal, weights, unweighted)

@@ -1,0 +1,169 @@
+"""More power never serves worse: sweeps of the antennas' limits, over slots that are hard."""
+
+import numpy as np
+import pytest
+
+import relayd
+from relayd import Status
+from tests.support import lagrange
+from tests.support.physics import antenna_watts
+from tests.support.radios import solve
+from tests.support.scenarios import TOLERANCE_DB, db, edited, margins_db, paper_scenario, select
+from tests.support.slots import CSI_ERROR, KINDS, hard_slot
+
+SERVED = (Status.OK, Status.BEST_EFFORT)
+SIZES = [(1, 2), (1, 4), (3, 3), (8, 16), (24, 2), (24, 3), (100, 8), (273, 4), (3276, 4)]
+FORMATS = list(TOLERANCE_DB)
+every_kind = pytest.mark.parametrize("kind", KINDS)
+with_and_without_errors = pytest.mark.parametrize("csi_error", [0.0, CSI_ERROR])
+
+
+def sweeps(kind, csi_error, **options):
+    """For each size of slot, its limits and solutions from 9 dB under the need to 6 dB over."""
+    for seed, (rows, antennas) in enumerate(SIZES):
+        slot = hard_slot(kind, rows, antennas, seed, csi_error, real_radio=seed % 3 != 2)
+        matrix_format = FORMATS[(seed + KINDS.index(kind)) % len(FORMATS)]
+        limits = [slot.limits(over) for over in np.arange(-9, 6, 0.25 if rows < 1000 else 1)]
+        solutions = [
+            solve(
+                slot.scenario, max_antenna_power_watts=each, matrix_format=matrix_format, **options
+            )
+            for each in limits
+        ]
+        # The recomputation is slow, so it takes one limit that binds hard and one that hardly does.
+        for index in (len(limits) // 5, 3 * len(limits) // 4):
+            check_on_the_air(solutions[index], slot.scenario, limits[index], matrix_format)
+        for solution, each in zip(solutions, limits, strict=True):
+            assert np.all(solution.antenna_power_watts <= each), (rows, antennas)
+        yield (rows, antennas), limits, solutions
+
+
+def check_on_the_air(solution, scenario, limits, matrix_format):
+    loads = antenna_watts(solution.complex_matrix(), *scenario).sum(axis=0)
+    assert np.all(loads <= limits)
+    np.testing.assert_allclose(solution.antenna_power_watts, loads.astype(float), 1e-6, 1e-12)
+    ok = solution.status == Status.OK
+    assert np.all(margins_db(solution, scenario)[ok] >= -TOLERANCE_DB[matrix_format])
+
+
+def largest_fall(values):
+    return np.max(np.maximum.accumulate(values) - values)
+
+
+def mean_margin_db(solution):
+    """A row that is over its targets counts as just at them."""
+    return np.minimum(np.minimum(solution.sinr1_db, solution.sinr2_db) - 10, 0).mean()
+
+
+@every_kind
+@with_and_without_errors
+def test_sharing_a_higher_limit_never_serves_worse_and_uses_it(kind, csi_error):
+    for size, limits, solutions in sweeps(kind, csi_error, slot_policy="share"):
+        # Where the errors can be as long as a null tone's channel, no signal is guaranteed.
+        usable = np.isin(solutions[-1].status, SERVED)
+        assert usable.all() or (csi_error and kind in ("faded tones", "null tones", "weak antenna"))
+        margins = []
+        for solution, each in zip(solutions, limits, strict=True):
+            np.testing.assert_array_equal(np.isin(solution.status, SERVED), usable, str(size))
+            if np.any(solution.status == Status.BEST_EFFORT):
+                assert np.max(solution.antenna_power_watts / each) >= 0.99, size
+            weaker = np.minimum(solution.sinr1_db, solution.sinr2_db)[usable]
+            margins.append(np.minimum(weaker - 10, 0).sum() / size[0])
+        assert largest_fall(margins) <= 0.2, size
+
+
+@every_kind
+@with_and_without_errors
+def test_muting_under_a_higher_limit_never_loses_more_than_one_row(kind, csi_error):
+    for size, _, solutions in sweeps(kind, csi_error):
+        assert largest_fall([np.sum(each.status == Status.OK) for each in solutions]) <= 1, size
+
+
+@every_kind
+@with_and_without_errors
+def test_best_effort_never_costs_an_ok_row(kind, csi_error):
+    gained = 0
+    for seed, (rows, antennas) in enumerate([(5, 3), (48, 2), (100, 4), (273, 4)]):
+        slot = hard_slot(kind, rows, antennas, seed, csi_error)
+        row_limit = 1.2 * np.median(solve(slot.scenario).power_watts) + 1e-3
+        for over_db in np.arange(-8, 4, 0.5):
+            options = {
+                "max_antenna_power_watts": slot.limits(over_db),
+                "max_power_watts": row_limit,
+                "matrix_format": FORMATS[seed % len(FORMATS)],
+            }
+            without = solve(slot.scenario, **options).status
+            status = solve(slot.scenario, best_effort=True, **options).status
+            assert np.all(status[without == Status.OK] == Status.OK), (rows, over_db)
+            gained += np.sum(status == Status.BEST_EFFORT)
+    assert gained
+
+
+@pytest.mark.parametrize("matrix_format", FORMATS)
+@pytest.mark.parametrize("name", ["max_slot_power_watts", "max_antenna_power_watts"])
+def test_of_best_effort_rows_the_nearest_to_their_targets_stay(name, matrix_format):
+    # With one antenna every row loads it alike, so that they cost the same under either limit.
+    scenario = edited(paper_scenario(60, antennas=1), sinr_target_db=lambda _: 30.0)
+    options = {"max_power_watts": 0.79, "best_effort": True, "matrix_format": matrix_format}
+    margins = margins_db(relayd.solve(*scenario, **options), scenario)
+    status = relayd.solve(*scenario, **options, **{name: 0.79 * 20.5}).status
+    assert set(np.flatnonzero(status == Status.BEST_EFFORT)) == set(np.argsort(margins)[-20:])
+
+
+@pytest.mark.parametrize("slot_policy", ["mute", "share"])
+@with_and_without_errors
+def test_a_limit_of_zero_turns_an_antenna_off(csi_error, slot_policy):
+    scenario = hard_slot("ordinary", 50, csi_error=csi_error).scenario
+    on = np.array([1, 0, 1, 1])
+    expected = solve(edited(scenario, downlink=lambda g: g * on))
+    limits = np.where(on, np.inf, 0)
+    solution = solve(scenario, max_antenna_power_watts=limits, slot_policy=slot_policy)
+    ok = expected.status == Status.OK
+    assert ok.sum() > 40
+    assert np.all(solution.status[ok] == Status.OK)
+    assert not solution.matrix[:, 1].any()
+    assert solution.antenna_power_watts[1] == 0
+    np.testing.assert_allclose(solution.power_watts[ok], expected.power_watts[ok], 1e-3)
+
+
+@pytest.mark.parametrize("slot_policy", ["mute", "share"])
+def test_with_every_antenna_off_nothing_is_sent(slot_policy):
+    solution = relayd.solve(*paper_scenario(9), max_antenna_power_watts=0, slot_policy=slot_policy)
+    assert np.all(solution.status == Status.INFEASIBLE)
+    assert not solution.matrix.any()
+
+
+@pytest.mark.parametrize("matrix_format", FORMATS)
+@pytest.mark.parametrize("slot_policy", ["mute", "share"])
+@pytest.mark.parametrize("watts", [1e-2, 1e-4, 1e-8, 1e-12, 1e-30])
+@pytest.mark.parametrize("others", [1e9, np.inf])
+def test_one_tiny_limit_loses_no_row_that_the_other_antennas_can_serve(
+    others, watts, slot_policy, matrix_format
+):
+    scenario = (*paper_scenario(273)[:2], 0.01)
+    limits = [others] * 3 + [watts]
+    options = {"slot_policy": slot_policy, "matrix_format": matrix_format}
+    solution = relayd.solve(*scenario, max_antenna_power_watts=limits, **options)
+    assert np.all(solution.status == Status.OK)
+    check_on_the_air(solution, scenario, limits, matrix_format)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_slot_that_a_few_rows_dominate_is_served_just_above_its_least_peak(seed):
+    scenario = hard_slot("ordinary", 1 + seed, 3 + seed % 2, seed).scenario
+    scenario = select(scenario, solve(scenario).status == Status.OK)
+    limit = 10**0.01 * lagrange.least_peak(*scenario)
+    solution = solve(scenario, max_antenna_power_watts=limit)
+    assert np.all(solution.status == Status.OK)
+    assert db(solution.power_watts.sum() / lagrange.least_total(*scenario, limit)) < 0.05
+
+
+def test_sharing_beats_turning_the_hot_amplifiers_down():
+    for seed in range(10):
+        slot = hard_slot("ordinary", 273, seed=seed)
+        free = solve(slot.scenario, max_antenna_power_watts=1e30)
+        limit = free.antenna_power_watts.mean()
+        gains = np.sqrt(np.minimum(limit / free.antenna_power_watts, 1))
+        free.matrix *= gains[:, None]
+        shared = solve(slot.scenario, max_antenna_power_watts=limit, slot_policy="share")
+        assert mean_margin_db(shared) > np.minimum(margins_db(free, slot.scenario), 0).mean()

@@ -1,0 +1,87 @@
+"""Slots that are hard for the allocator, with limits on each antenna to match."""
+
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from relayd import Status
+from relayd.study.channels import fading_slots, rayleigh
+
+from .radios import in_16_bits, interference, miscalibrated, solve
+
+KINDS = (
+    "ordinary",
+    "derated antenna",
+    "weak antenna",
+    "faded tones",
+    "null tones",
+    "side by side",
+    "one limited antenna",
+)
+CSI_ERROR = 0.05
+
+
+class HardSlot(NamedTuple):
+    scenario: tuple
+    even_limits: np.ndarray  # in watts: the need of the rows that have one, spread as `kind` says
+
+    def limits(self, over_db):
+        return self.even_limits * 10 ** (over_db / 10)
+
+
+def _channels(kind, rows, antennas, seed):
+    rng = np.random.default_rng(seed + 3000)
+    first, second, _ = next(islice(fading_slots(rows, antennas, seed), 1))
+    h = np.array([first.channel, second.channel], complex) * np.sqrt(4 / antennas)
+    if kind == "weak antenna":
+        h[..., 0] *= 0.1
+    elif kind == "faded tones":
+        h[rng.integers(2), rng.random(rows) < 0.1] *= 0.1
+    elif kind == "null tones":
+        # Tones that nothing is sent on: a radio that does not mask them estimates only noise.
+        nulls = [0, rows // 2, rows - 1][: rows // 4]
+        h[:, nulls] = 0.03 * rayleigh(rng, 2, len(nulls), antennas)
+    elif kind == "side by side":
+        h[1] = 1j * h[0] + 10 ** rng.uniform(-2, -0.5) * h[1]
+    return h
+
+
+def hard_slot(kind, rows, antennas=4, seed=0, csi_error=0.0, real_radio=True):
+    """A real radio has downlinks of its own, and a covariance for each row."""
+    rng = np.random.default_rng(seed + 4000)
+    first, second, _ = next(fading_slots(1))
+    h = _channels(kind, rows, antennas, seed)
+    terminals = (
+        replace(t, channel=each, csi_error=csi_error)
+        for t, each in zip((first, second), h, strict=True)
+    )
+    scenario = (*terminals, 0.1)
+    if real_radio:
+        scenario = (*miscalibrated(scenario, rng)[:2], interference(rng, rows, antennas, 10.0, 0.1))
+    free = solve(scenario)
+    needs = free.power_watts[free.status == Status.OK]
+    # A faded tone may need more than all the others together.
+    need = np.minimum(needs, 10 * np.median(needs)).sum() if needs.size else float(rows)
+    spread = np.ones(antennas)
+    if kind == "derated antenna":
+        spread[-1] = 10 ** rng.uniform(-3, -0.5)
+    elif kind == "one limited antenna":
+        spread = np.append(np.full(antennas - 1, np.inf), 10 ** rng.uniform(-5, 0))
+    return HardSlot(scenario, spread * need / antennas)
+
+
+def everything_on(count, rows=273):
+    """Scenarios and options for `count` slots of every kind, from 3 dB under the need to 5 over."""
+    rng = np.random.default_rng(0)
+    for seed in range(count):
+        kind = KINDS[seed % len(KINDS)]
+        slot = hard_slot(kind, rows, seed=seed, csi_error=CSI_ERROR)
+        options = {
+            "max_antenna_power_watts": slot.limits(rng.uniform(-3, 5)),
+            "slot_policy": "share",
+            "matrix_format": "q15",
+            "return_gains": True,
+        }
+        yield kind, in_16_bits(slot.scenario), options
