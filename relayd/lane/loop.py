@@ -8,6 +8,7 @@ import numpy as np
 from numba import njit, typeof
 from numpy.typing import NDArray
 
+from relayd.jit import team
 from relayd.jit.atomics import load_acquire, load_in_order, store_in_order, store_release
 from relayd.jit.cache import compile_cached
 from relayd.jit.llvm import inlined
@@ -84,6 +85,7 @@ def _serve(
     deadline_seconds: float,
 ) -> None:
     statistics = record_at(LANE_STATISTICS, statistics_address)
+    helpers = record_at(RECORD, record).addresses[slot.TEAM_BUFFER]
     answered = 0
     spin = 0.0
     while not load_acquire(statistics_address):
@@ -104,7 +106,10 @@ def _serve(
             statistics.refused += 1
         cpu = publish_cpu(memory + DAEMON_CPU)
         _respond(memory, connection, answered, refusal)
-        spin = 0.0 if would_starve(cpu, load_acquire(memory + CLIENT_CPU)) else spin_seconds
+        client_cpu = load_acquire(memory + CLIENT_CPU)
+        spin = 0.0 if would_starve(cpu, client_cpu) else spin_seconds
+        if helpers and load_acquire(helpers + team.CLIENT_CPU) != client_cpu:
+            store_release(helpers + team.CLIENT_CPU, client_cpu)
 
 
 _EXAMPLE = (0, 0, plan_layout(1, 1), 0, 0, 0, 0.0, 0.0)
@@ -120,8 +125,12 @@ def serve(
     statistics: NDArray[np.void],
     spin_seconds: float,
     deadline_seconds: float,
+    team_address: int,
 ) -> None:
-    """Answer slots until the connection closes or `statistics.stop` is set."""
+    """Answer slots until the connection closes or `statistics.stop` is set.
+
+    `team_address` is that of the lane's `Team`, or 0 if it has no helpers.
+    """
     private = {
         slot.STATUS: np.full(lane.max_rows, 0, np.uint8),
         slot.FIGURES: np.full((slot.FIGURE_COUNT, lane.max_rows), 0.0),
@@ -135,6 +144,7 @@ def serve(
         offset = lane.offset(entry.lane)
         addresses[index] = memory + offset if offset else 0
     addresses[list(private)] = [array.ctypes.data for array in private.values()]
+    addresses[slot.TEAM_BUFFER] = team_address
     _compiled_serve(
         memory,
         connection,

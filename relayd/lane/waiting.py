@@ -15,7 +15,7 @@ from relayd.lane.layout import ANY_CPU
 
 FOREVER = math.inf
 # After this long a spinner offers its core, in case the other end is waiting to run on it.
-_YIELD_AFTER_SECONDS = 10e-6
+YIELD_AFTER_SECONDS = 10e-6
 _POLLIN = select.POLLIN
 _RECEIVE_FLAGS = int(socket.MSG_DONTWAIT)
 _SEND_FLAGS = int(socket.MSG_DONTWAIT | socket.MSG_NOSIGNAL)
@@ -33,7 +33,7 @@ def spin_while(word: int, value: int, seconds: float) -> bool:
         waited = monotonic_seconds() - started
         if waited > seconds:
             return False
-        if waited > _YIELD_AFTER_SECONDS:
+        if waited > YIELD_AFTER_SECONDS:
             call_c("sched_yield", (0,))
         else:
             pause()

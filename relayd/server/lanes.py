@@ -1,4 +1,4 @@
-"""Open, count and close the daemon's shared-memory lanes. Each has a thread of its own."""
+"""Open, count and close the daemon's shared-memory lanes. Each has threads of its own."""
 
 import os
 import socket
@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,7 @@ _STOP_SECONDS = 1.0
 class _Lane:
     """A lane, from the OpenLane call that offers it until its thread ends."""
 
-    # The lowest that was free, below `max_lanes`. It selects the lane's statistics and its CPU.
+    # The lowest that was free, below `max_lanes`. It selects the lane's statistics and its CPUs.
     index: int
     layout: Layout
     # The part of `layout.size` that is not extra buffers.
@@ -41,6 +42,9 @@ class _Lane:
     offer: ExitStack = field(default_factory=ExitStack)
     # Counts the lane's memory as taken until it is mapped, and so shows as resident.
     reservation: ExitStack = field(default_factory=ExitStack)
+    # Ends the threads that help the lane's own.
+    helpers: ExitStack = field(default_factory=ExitStack)
+    team_address: int = 0
     # What the thread may be waiting on: the listener, and then the connection.
     socket_in_use: socket.socket = field(init=False)
     thread: threading.Thread = field(init=False)
@@ -67,6 +71,7 @@ class LaneManager:
     def start(self) -> None:
         """Admit lanes. The loop is loaded now, so that opening a lane never has to compile."""
         if self._settings.lane_directory:
+            import_module("relayd.lane.helpers")
             from relayd.lane.loop import serve
 
             self._loop = serve
@@ -84,10 +89,12 @@ class LaneManager:
             lane = _Lane(index=self._free_index(), layout=self._fit(base), base_bytes=base.size)
             on_failure.push(lane.offer)
             on_failure.push(lane.reservation)
+            on_failure.push(lane.helpers)
             lane.reservation.enter_context(self._memory.reserve(lane.layout.size))
             try:
                 lane.socket_in_use = lane.offer.enter_context(listening_in(directory))
                 path = Path(lane.socket_in_use.getsockname())
+                self._start_helpers(lane)
                 lane.thread = threading.Thread(
                     target=self._run, args=(lane, self._loop), daemon=True
                 )
@@ -150,7 +157,7 @@ class LaneManager:
     def _run(self, lane: _Lane, loop: Callable[..., None]) -> None:
         """The lane's thread. Nothing may escape it, because a thread's death ends the daemon."""
         try:
-            with lane.reservation:
+            with lane.reservation, lane.helpers:
                 with lane.offer:
                     connection, _ = lane.socket_in_use.accept()
                 with connection:
@@ -165,9 +172,23 @@ class LaneManager:
             with self._lock:
                 del self._lanes[lane.index]
 
+    def _cpus(self, lane: _Lane) -> list[int | None]:
+        """Where the lane's own thread is pinned, and then each helper; None for anywhere."""
+        cpus = self._settings.lane_cpus or (None,)
+        threads = self._settings.lane_threads
+        return [cpus[(lane.index * threads + each) % len(cpus)] for each in range(threads)]
+
+    def _start_helpers(self, lane: _Lane) -> None:
+        from relayd.lane.helpers import Team
+
+        if cpus := self._cpus(lane)[1:]:
+            team = Team(cpus, self._settings.lane_spin_seconds)
+            lane.helpers.callback(team.close)
+            lane.team_address = team.address
+
     def _pin(self, lane: _Lane) -> None:
-        if cpus := self._settings.lane_cpus:
-            os.sched_setaffinity(0, {cpus[lane.index % len(cpus)]})
+        if (cpu := self._cpus(lane)[0]) is not None:
+            os.sched_setaffinity(0, {cpu})
 
     def _serve(self, lane: _Lane, connection: socket.socket, loop: Callable[..., None]) -> None:
         """Hand the memory to the client, and answer its slots until either end stops."""
@@ -189,6 +210,7 @@ class LaneManager:
                 self._statistics[lane.index :],
                 self._settings.lane_spin_seconds,
                 self._settings.slot_deadline_seconds,
+                lane.team_address,
             )
             # If it is the daemon that stops, the client may still be reading its last answer.
             if not self._statistics["stop"][lane.index]:

@@ -96,8 +96,11 @@ class Settings:
     max_lanes: int = setting(
         4, parsers.integer(1, 64), "COUNT", "the most lanes that may be open at once"
     )
+    lane_threads: int = setting(
+        1, parsers.integer(1, 32), "COUNT", "the threads that solve each lane's slot together"
+    )
     lane_cpus: tuple[int, ...] | None = setting(
-        None, parsers.cpus, "CPUS", "pin the lanes to these CPUs, one each in turn, such as 2,3"
+        None, parsers.cpus, "CPUS", "pin the lanes' threads to these CPUs in turn, such as 2,3"
     )
     lane_spin_seconds: float = setting(
         0.002, parsers.seconds, "SECONDS", "how long a lane spins after a slot before it sleeps"
@@ -117,6 +120,8 @@ class Settings:
             raise ValueError("tls_client_ca needs tls_cert and tls_key")
         if self.lane_cpus and not self.lane_directory:
             raise ValueError("lane_cpus needs lane_directory")
+        if self.lane_threads > 1 and not self.lane_directory:
+            raise ValueError("lane_threads needs lane_directory")
         if unknown := set(self.lane_cpus or ()) - set(range(os.cpu_count() or 0)):
             raise ValueError(f"lane_cpus names CPU {min(unknown)}, which this host does not have")
         for address in self.listen:
