@@ -14,6 +14,7 @@ from relayd.model.covariance import covariance_fault, in_double_precision
 from relayd.model.explain import explain, explain_invalid
 from relayd.server.process.spawn import spawn_daemon
 from relayd.study.channels import family, rayleigh
+from relayd.study.sinr import COMPLEX64_TOLERANCE_DB
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.v1.beamforming_pb2_grpc import BeamformingServiceStub
 from tests.support import physics
@@ -33,7 +34,6 @@ FAULTS = {
     "is too ill-conditioned": [[1, 1], [1, 1 + 1e-10]],
     "is singular at the precision of complex64": np.complex64([[1, 1], [1, 1 + 2e-7]]),
     "is singular at the precision of float32": np.float32([[1, 1], [1, 1 + 2e-7]]),
-    "gives antenna 1 .* no noise": [[1, 0], [0, 0]],
     "has entries too large or too small": [[1e-300, 0], [0, 1e300]],
 }
 PAIR = Terminal([1, 2j], 10, 1, 0), Terminal([1j, 1], 10, 1, 0)
@@ -189,3 +189,29 @@ def test_other_channels_get_no_warning(channel, scale):
     terminal = Terminal(channel, 10, 1, 0, channel_scale=scale)
     with warnings.catch_warnings(action="error"):
         assert np.all(relayd.solve(terminal, terminal, 1).status == Status.OK)
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+@pytest.mark.parametrize("dead", [0, 2])
+@pytest.mark.parametrize("matrices", [slice(None), 0], ids=["for each row", "for the slot"])
+def test_a_row_is_solved_without_its_dead_antenna(solvers, dtype, dead, matrices):
+    rng = np.random.default_rng(3)
+    live = np.arange(4) != dead
+    channels = (rayleigh(rng, 2, 40, 4) * live).astype(dtype)
+    covariance = (interference(rng, 40, 4, 10) * np.outer(live, live)).astype(dtype)[matrices]
+    without = relayd.solve(
+        *(Terminal(h[:, live], 100, 1, 10) for h in channels),
+        relay_noise_covariance=covariance[..., live, :][..., live],
+    )
+    assert np.all(without.status == Status.OK)
+    channels[1, 7, dead] = 1
+    terminals = [Terminal(h, 100, 1, 10) for h in channels]
+    others = np.arange(40) != 7
+    for solve in solvers:
+        solution = solve(*terminals, relay_noise_covariance=covariance)
+        np.testing.assert_array_equal(solution.status, np.where(others, Status.OK, Status.INVALID))
+        np.testing.assert_allclose(solution.power_watts[others], without.power_watts[others], 1e-5)
+        assert not solution.matrix[:, dead].any()
+        assert not solution.matrix[:, :, dead].any()
+        sinrs = physics.sinrs_db(solution.matrix, *terminals, covariance)
+        assert sinrs[:, others].min() > 10 - COMPLEX64_TOLERANCE_DB

@@ -51,7 +51,6 @@ def covariance_fault(covariance: NDArray[Any], uplinks: NDArray[Any] | None = No
     """Why one M×M matrix cannot serve as R; empty if it can.
 
     An antenna without noise is a fault only if `uplinks`, of shape (2, M), has a signal there.
-    Without `uplinks`, which suits a request that has been refused, it is taken to have one.
     """
     matrix = covariance.reshape(covariance.shape[-2:]).astype(np.complex128)
     if not np.isfinite(matrix).all():
@@ -61,9 +60,11 @@ def covariance_fault(covariance: NDArray[Any], uplinks: NDArray[Any] | None = No
         return f"{_NAME} is all zeros, but the relay must have some noise"
     # A dead antenna's 1 leaves the others as they are, and keeps their numbers.
     fault = _fault_of_entries(matrix + np.diag(dead), covariance.dtype)
-    noiseless = np.flatnonzero(dead if uplinks is None else dead & uplinks.any(axis=0))
-    if fault or not noiseless.size:
+    if fault or uplinks is None:
         return fault
+    noiseless = np.flatnonzero(dead & uplinks.any(axis=0))
+    if not noiseless.size:
+        return ""
     return (
         f"{_NAME} gives antenna {noiseless[0]} (counted from 0) no noise, but a channel is not "
         "zero there; for a dead antenna, set its entry of both channels to zero too"

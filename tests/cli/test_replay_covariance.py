@@ -125,3 +125,20 @@ def test_one_singular_covariance_for_the_capture_is_refused(tmp_path):
     path = save_npz(tmp_path, h1=h1, h2=h2, r=snapshots @ snapshots.conj().T)
     code, _, err = run_relayd("replay", path, *FLAGS.split())
     assert (code, "singular at the precision of complex64" in err) == (2, True)
+
+
+@pytest.mark.parametrize("shape", [(), (70,)])
+def test_a_dead_antenna_is_left_out_unless_it_has_a_signal(tmp_path, shape):
+    live = np.array([True, False, True, True])
+    h = channels(70, 4) * live
+    h[0, 5, 1] = 1
+    r = covariances(*shape) * np.outer(live, live)
+    results, printed = replay(save_npz(tmp_path, h1=h[0], h2=h[1], r=r), "--sinr-target-db=18")
+    terminals = (relayd.Terminal(each[:, live], 1, 0.01, 18) for each in h)
+    expected = relayd.solve(*terminals, relay_noise_covariance=r[..., live, :][..., live])
+    expected.status[5] = Status.INVALID
+    expected.power_watts[5] = 0
+    np.testing.assert_array_equal(results["status"], expected.status)
+    np.testing.assert_allclose(results["power_watts"], expected.power_watts, 1e-6)
+    assert re.search(r"cause +\d+ INFEASIBLE.*its target must be below", printed.out)
+    assert "such as row 5: relay_noise_covariance gives antenna 1 " in printed.out
