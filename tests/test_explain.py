@@ -64,6 +64,12 @@ def test_the_cause_is_named(changes, status, words):
     assert words in text
 
 
+def test_antennas_that_are_turned_off_are_named():
+    status, text = why(max_antenna_power_watts=0)
+    assert status is Status.INFEASIBLE
+    assert "limits of zero turn off too many antennas" in text
+
+
 def test_16_bit_channels_are_scaled():
     first = Terminal([[30, 0], [0, 40]], 10, 1, 15, channel_scale=0.1)
     second = Terminal([[0, 200], [0, 0]], 10, 1, 10, channel_scale=0.01)

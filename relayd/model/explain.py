@@ -107,8 +107,8 @@ def _infeasible(terminals: tuple[_PlainTerminal, _PlainTerminal], relay_noise: N
     ]
     if max(excess) < -_ROUNDING_DB:
         return (
-            "the downlinks are parallel, so one beam must serve both terminals, and none meets "
-            "both targets; lower them, or transmit from more antennas"
+            "the downlinks are parallel, or limits of zero turn off too many antennas, so no beam "
+            "meets both targets; lower them, or transmit from more antennas"
         )
     short = [i for i in (0, 1) if excess[i] >= 0] or [excess.index(max(excess))]
     return "; ".join(
