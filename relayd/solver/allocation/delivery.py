@@ -40,7 +40,7 @@ from relayd.solver.reduced.algebra import Matrix
 from relayd.solver.reduced.optimum import Plan
 from relayd.solver.reduced.problem import at_power
 from relayd.solver.reduced.service import shortfall_at, shortfalls_of
-from relayd.solver.statuses import OK, OVER_SLOT_LIMIT
+from relayd.solver.statuses import IMPRECISE, OK, OVER_SLOT_LIMIT
 
 
 @inlined
@@ -197,6 +197,7 @@ def deliver_at_cap(
     else:
         most_watts = minimum(reduced.values.max_power_watts, cap)
         budget = where(claims, most_watts / basis.watts, infinite)
-        over_cap = demand.need_watts > cap
+        over_cap = claims & (demand.need_watts > cap)
+        status = where(~claims & (status == OK), IMPRECISE, status)
     result = deliver_block(args, reduced, plan, status, precoder, budget, over_cap, True)
     _enter_delivered(workspace, memory, index, result, basis.watts, allowed_watts)

@@ -141,8 +141,9 @@ def _share_that_fits(
         load = watts
         if index <= total_index(workspace):
             load *= load_of_row(workspace, index, row)
-        if sums[index] + load > rooms[index]:
-            share = min(share, (rooms[index] - sums[index]) / load, 1.0 - 1e-15)
+        if not sums[index] + load <= rooms[index]:
+            part = (rooms[index] - sums[index]) / load
+            share = min(share, part) if part < 1.0 else 0.0
     return share
 
 

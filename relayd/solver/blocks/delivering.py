@@ -27,7 +27,7 @@ from relayd.solver.blocks.results import (
 from relayd.solver.inputs import KernelArguments, has_flag
 from relayd.solver.reduced.guarantee import is_uncertain
 from relayd.solver.reduced.optimum import Plan
-from relayd.solver.statuses import BEST_EFFORT, IMPRECISE, OK, OVER_POWER_LIMIT
+from relayd.solver.statuses import BEST_EFFORT, IMPRECISE, OK, OVER_POWER_LIMIT, OVER_SLOT_LIMIT
 
 # A row that is over its limit by more than this share is muted without being rounded first.
 _MOST_ROUNDING = 0.01
@@ -111,7 +111,7 @@ def deliver_block(
     limit = row_limit(reduced)
     planned, safe = _forecast(context, plan, status, limit)
     safe = safe & (not is_measured)
-    falls_short = (budget < math.inf) & (~(planned.status == OK) | over_cap)
+    falls_short = over_cap | ((budget < math.inf) & ~(planned.status == OK))
     searched = falls_short
     result = planned
     for _ in range(2):
@@ -119,6 +119,10 @@ def deliver_block(
             robust = robust_problem(args, context.link, context.uncertainty)
             effort = plan_best_effort(robust, budget, searched)
             precoder = where(searched & (effort.factor > 0.0), effort, precoder)
+            # A cap can be too small to give any signal, and the plan must not go out in its place.
+            is_stuck = over_cap & ~(precoder.budget < math.inf) & (planned.status == OK)
+            status = where(is_stuck, OVER_SLOT_LIMIT, planned.status)
+            planned = RowResult(status, planned.metrics, planned.error_bound)
         result = _write_and_judge(args, context, precoder, planned, limit, safe)
         # Rounding can fail a plan that was only just within reach.
         searched = (budget < math.inf) & ~falls_short & ~(result.status == OK)
