@@ -28,7 +28,6 @@ from relayd.solver.blocks.memory import BlockMemory
 from relayd.solver.blocks.planning import (
     has_usable_channels,
     need_watts,
-    plan_best_effort,
     robust_problem,
 )
 from relayd.solver.blocks.reducing import (
@@ -37,8 +36,10 @@ from relayd.solver.blocks.reducing import (
     prefetch_around,
     reduce_block_not_inlined,
 )
-from relayd.solver.inputs import Block, KernelArguments, has_flag
+from relayd.solver.inputs import Block, KernelArguments, has_flag, has_row_limit
 from relayd.solver.reduced.algebra import Matrix
+from relayd.solver.reduced.robust import best_effort_start, capped_plan
+from relayd.solver.reduced.search import MOST_STEPS
 from relayd.solver.statuses import BEST_EFFORT, IMPRECISE, OK, OVER_POWER_LIMIT
 
 _LARGEST_FLOAT = 1.79e308
@@ -89,8 +90,10 @@ def _enter_for_antenna_limits(
     alpha = plan.alpha
     if any_row(falls_short):
         budget = where(limit_watts < math.inf, limit_watts, full(this_pass.cap)) / basis.watts
-        effort = plan_best_effort(robust, budget, falls_short)
-        alpha = where(falls_short, effort.alpha, alpha)
+        # With no limit on each row the cap is only a guess, and a later plan refines this one.
+        steps = MOST_STEPS if has_row_limit(args) else this_pass.steps
+        start = best_effort_start(link, budget)
+        alpha = where(falls_short, capped_plan(robust, start, budget, falls_short, steps), alpha)
     known_need = where(status == OK, plan.power, full(math.inf))
     direction = Direction(alpha, known_need, status == OK, falls_short)
     offer = demand_for(workspace, memory, output.scratch, rows, direction, need)

@@ -131,7 +131,7 @@ def plan_block_again(
     values, _ = read_values(args, block)
     scales = load_downlinks(args, block, values, scratch)
     unweighted = no_choices().is_unweighted
-    while True:
+    for _ in range(2):
         down = weighted_subspace(weights, unweighted, scratch, scales)
         reciprocal = is_reciprocal(args, flags.is_white, weights, unweighted)
         rows = _weighted_rows(args, values, workspace.uplinks[index], down, reciprocal, unweighted)
@@ -150,7 +150,7 @@ def plan_block_again(
     at_need = at_power(geometry, alpha, demand.claim / (rows.watts * loads.weighted))
     alpha = where((demand.status == OK) & ~(need >= 0.0), at_need, alpha)
     alpha = where(demand.claim > 0.0, alpha, stored.alpha)
-    choices = RowChoices(flags.choices.is_loaded, unweighted)
+    choices = RowChoices(flags.choices.is_loaded, rows.is_unweighted)
     workspace.plans[index] = StoredPlan(
         alpha, stored.status, stored.bound, RowFlags(choices, flags.is_white, flags.is_served)
     )
