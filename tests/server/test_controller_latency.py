@@ -58,7 +58,7 @@ def test_an_answer_that_waits_to_be_received_is_not_late(daemon, client):
             time.sleep(0.01)
         arrived = time.monotonic()
         time.sleep(0.05)
-        started = stream._awaited[0].started
+        started = stream._pending[0].started
         stream.receive()
         stream.solve(*paper_scenario(1))
     assert 0 < rose[SUM] <= arrived - started

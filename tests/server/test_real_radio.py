@@ -128,7 +128,7 @@ def test_every_transport_answers_as_the_library_does(solvers, options):
         ({"relay_noise_covariance": np.eye(4), "relay_noise_watts": 1}, "not both"),
         (
             {"relay_noise_watts": 1, "max_antenna_power_watts": -1},
-            "max_antenna_power_watts must be positive",
+            "max_antenna_power_watts must be zero or more",
         ),
     ],
 )

@@ -11,6 +11,7 @@ from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import advance
 from relayd.jit.pointers import Pointer
 from relayd.jit.vectors import Floats, Mask, any_row, full, sqrt, where
+from relayd.model.covariance import LEAST_PIVOT, MAX_ASYMMETRY
 from relayd.model.fields import CF64
 from relayd.solver.antennas.scratch import Antennas, Rows, load_samples
 from relayd.solver.reduced.algebra import (
@@ -30,10 +31,6 @@ Cholesky = Pointer[Complex]
 
 # Bounds what factorising R loses of xᴴRx, as a share of |x|² times R's trace.
 CHOLESKY_ERROR = 5e-16
-# How far R may be from Rᴴ, as a share of its diagonal: a long sum in single precision.
-_ASYMMETRY = 1e-4
-# Below this share of its diagonal entry, a pivot has too few digits left to promise an SINR.
-_LEAST_PIVOT = 1e-8
 
 
 class NoiseFactor(NamedTuple):
@@ -72,7 +69,7 @@ def _hermitian_part(matrix: Cholesky, n: int, watts: Floats) -> tuple[Mask, Mask
             mirror = conjugate(matrix[j * n + i])
             matrix[i * n + j] = add_stretched(half, 0.5 * per_watt, mirror)
             skew = squared(add_stretched(half, -0.5 * per_watt, mirror))
-            allowed = _ASYMMETRY * _ASYMMETRY * matrix[i * n + i].re * matrix[j * n + j].re
+            allowed = MAX_ASYMMETRY * MAX_ASYMMETRY * matrix[i * n + i].re * matrix[j * n + j].re
             hermitian = hermitian & (skew <= allowed)
             if j < i:
                 distance_from_white = add_squared(distance_from_white, matrix[i * n + j])
@@ -119,7 +116,7 @@ def factorise(covariances: Rows, n: int, loading: Floats, cholesky: Cholesky) ->
                 entry = subtract_product(entry, row[k], conjugate(above[k]))
             row[j] = stretch(above[j].im, entry)
             pivot = pivot - squared(row[j])
-        usable = usable & (is_dead | (pivot > _LEAST_PIVOT * diagonal))
+        usable = usable & (is_dead | (pivot > LEAST_PIVOT * diagonal))
         trace = trace + diagonal
         root = sqrt(pivot)
         row[i] = where(is_dead, complex_zero(), Complex(root, root * (1.0 / pivot)))
