@@ -19,7 +19,13 @@ IDEAL = (
     "robust",
     "all of those, with gains and a slot limit",
 )
-REAL = ("a downlink and a covariance for each row", "a binding antenna limit", "everything")
+REAL = (
+    "a downlink and a covariance for each row",
+    "a binding antenna limit",
+    "everything",
+    "plain, with 16 antennas",
+    "a shared slot limit",
+)
 
 
 class Case(NamedTuple):
@@ -59,5 +65,10 @@ def cases(rows: int = ROWS) -> dict[str, Case]:
         Case(real, noise),
         Case(slot, {"max_antenna_power_watts": antenna_limit}),
         Case(everything, limited | noise | shared),
+        Case(next(fading_slots(rows, 16)), {}),
+        Case(
+            slot,
+            {"max_slot_power_watts": 0.8 * plain.antenna_power_watts.sum(), "slot_policy": "share"},
+        ),
     )
     return dict(zip((*IDEAL, *REAL), every, strict=True))

@@ -9,8 +9,8 @@ import sys
 from contextlib import closing
 
 from benchmarks.cases import ROWS, Case
-from benchmarks.release import Timer
 from benchmarks.report import at_most, heading
+from benchmarks.timers import Timer
 from relayd.jit.llvm import CPU, PORTABLE_CPU
 from relayd.study.channels import fading_slots
 from tests.support.needs import ROOT

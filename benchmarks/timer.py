@@ -8,8 +8,10 @@ import time
 import numpy as np
 
 import relayd
+from relayd.solver import solve_slot
 
-_BUDGET_SECONDS, _LEAST_REPEATS = 0.01, 5
+_BUDGET_SECONDS = 0.01
+_LEAST_REPEATS = 5
 _OTHER_DATA = np.zeros(2**23)
 _WORK = {
     "": lambda: None,
@@ -17,22 +19,48 @@ _WORK = {
     "returning memory": lambda: ctypes.CDLL(None).malloc_trim(0),
     "other data": lambda: np.add(_OTHER_DATA, 1, out=_OTHER_DATA),
 }
+_slots = []
+
+
+def _arguments(terminals, relay_noise):
+    return (*(relayd.Terminal(**each) for each in terminals), relay_noise)
+
+
+def seconds_a_row(request, other_work):
+    """The median of repeated calls of `relayd.solve`."""
+    terminals, relay_noise, options = request
+    arguments = _arguments(terminals, relay_noise)
+    rows = relayd.solve(*arguments, **options).status.size
+    until = time.monotonic() + _BUDGET_SECONDS
+    times = []
+    while len(times) < _LEAST_REPEATS or time.monotonic() < until:
+        _WORK[other_work]()
+        start = time.perf_counter()
+        relayd.solve(*arguments, **options)
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)) / rows
+
+
+def keep_slots(requests):
+    from relayd.model.arguments import make_slot  # not in the first release
+
+    _slots[:] = [make_slot(*_arguments(*each[:2]), **each[2])[0] for each in requests]
+
+
+def seconds_each_slot():
+    """One solve of each kept slot in turn, without the Python that checks and packs arguments."""
+    times = []
+    for slot in _slots:
+        start = time.perf_counter()
+        solve_slot(slot)
+        times.append(time.perf_counter() - start)
+    return times
 
 
 def main() -> None:
     while sys.stdin.buffer.peek(1):
-        terminals, relay_noise, options, other_work = pickle.load(sys.stdin.buffer)
-        arguments, times = (*(relayd.Terminal(**each) for each in terminals), relay_noise), []
-        rows, until = (
-            relayd.solve(*arguments, **options).status.size,
-            time.monotonic() + _BUDGET_SECONDS,
-        )
-        while len(times) < _LEAST_REPEATS or time.monotonic() < until:
-            _WORK[other_work]()
-            start = time.perf_counter()
-            relayd.solve(*arguments, **options)
-            times.append(time.perf_counter() - start)
-        pickle.dump(float(np.median(times)) / rows, sys.stdout.buffer)
+        name, arguments = pickle.load(sys.stdin.buffer)
+        pickle.dump(globals()[name](*arguments), sys.stdout.buffer)
         sys.stdout.buffer.flush()
 
 
