@@ -17,6 +17,8 @@ from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
 from numba.core.typing import templates
 
+from relayd.jit.llvmlite_internals import remove_zeroing_of_results
+
 Context = BaseContext  # turns Numba's types into LLVM's
 Signature = templates.Signature
 
@@ -61,6 +63,7 @@ class Fragment(codegen.JITCodeLibrary):
         for function in module.functions:
             if not function.is_declaration:
                 function.attributes.add(self.attribute)
+                remove_zeroing_of_results(function)
         super().add_ir_module(module)  # type: ignore[no-untyped-call]
 
     def _optimize_final_module(self) -> None:

@@ -66,7 +66,7 @@ def no_choices() -> RowChoices:
 
 @inlined
 def prefetch_around(args: KernelArguments, block: Block, writes_matrices: bool) -> None:
-    """Fetch this block's matrices and the next one's channels while the arithmetic runs."""
+    """Fetch this block's matrices and the next one's inputs while the arithmetic runs."""
     buffers = args.buffers
     start, size = block
     matrix = args.antennas * args.antennas * sample_bytes(args.matrix_format)
@@ -74,6 +74,12 @@ def prefetch_around(args: KernelArguments, block: Block, writes_matrices: bool) 
     prefetch(buffers.matrices + start * matrix, size * matrix if writes_matrices else 0)
     prefetch(buffers.channel1 + (start + size) * channel, size * channel)
     prefetch(buffers.channel2 + (start + size) * channel, size * channel)
+    if buffers.downlink1 | buffers.downlink2:
+        prefetch(buffers.downlink1 + (start + size) * channel, size * channel)
+        prefetch(buffers.downlink2 + (start + size) * channel, size * channel)
+    if buffers.covariance:
+        covariances = _covariances(args, Block(start + size, size))
+        prefetch(covariances.address, size * covariances.stride)
 
 
 @inlined
