@@ -46,9 +46,13 @@ def solve(
         max_power_watts: A limit on each row's power.
         max_slot_power_watts: A limit on the sum over all rows.
         max_antenna_power_watts: A limit on each antenna's sum over all rows: one value, or M.
-        slot_policy: What gives way to those two. "mute" (the default) mutes the dearest rows, and
-            "share" caps every row at one level, with best effort above it.
-        best_effort: Serve rows that miss their targets as well as `max_power_watts` allows.
+            Zero turns an antenna off, and infinity leaves it without a limit.
+        slot_policy: What happens when the slot's or an antenna's limit would be exceeded. "mute"
+            (the default) mutes the rows that need the most power. "share" caps every row's power
+            at one level, and gives best effort to the rows that need more. Under limits on the
+            antennas, both count a watt on a heavily loaded antenna as more than one.
+        best_effort: Send a row that misses its targets, as near to them as the limits allow. This
+            needs `max_power_watts`, or a finite limit on the slot or an antenna under "share".
         robust_method: With `csi_error`: "optimize" (the default), "free_sign" or "scale".
         ignore_echo: With `csi_error`: the terminals estimate their own echo.
         matrix_format: "complex64", "complex128" or "q15". By default, complex64 channels give
