@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from relayd.model import Solution, Status, Terminal
     from relayd.solver import solve
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = ["Client", "DaemonError", "Lane", "Solution", "Status", "Stream", "Terminal", "solve"]
 
 # Imported on first use, so that `relayd --help` and a plain client never pay for Numba.
