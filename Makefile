@@ -26,8 +26,13 @@ proto: $(VENV)/dev
 bench: $(VENV)/bench
 	$(BIN)/python -m benchmarks.release
 	$(BIN)/python -m benchmarks.kernel
+	$(BIN)/python -m benchmarks.slots
 	$(BIN)/python -m benchmarks.latency $(PLOT)
+	$(BIN)/python -m benchmarks.threads
+	$(BIN)/python -m benchmarks.realtime
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.large_calls
+	$(BIN)/python -m benchmarks.upgrade
 
 accuracy: $(VENV)/dev
 	$(BIN)/python -m benchmarks.accuracy

@@ -96,6 +96,14 @@ def _scraping(daemon: SpawnedDaemon) -> Iterator[None]:
         thread.join()
 
 
+def lane_pieces(request: Slot) -> bytes:
+    """What a C client copies into a lane for 4 antennas: each piece after its offset and size."""
+    layout = plan_layout(request.rows, 4)
+    pieces = {layout.offset(FIELDS[i].lane): array.tobytes() for i, array in request.arrays.items()}
+    pieces[ROWS] = pack_header(request)
+    return b"".join(struct.pack("<2Q", at, len(each)) + each for at, each in pieces.items())
+
+
 def _interleave(drivers: dict[str, Driver], rounds: int, *load: float) -> Latencies:
     table = [[drive(*load) for drive in drivers.values()] for _ in range(rounds)]
     return dict(zip(drivers, np.swapaxes(table, 0, 1), strict=True))
@@ -114,10 +122,7 @@ def measure() -> tuple[Latencies, Latencies]:
             return make_slot(*next(fading_slots(rows)), **options)[0]
 
         def lane(request: Slot, cpu: int = CLIENT_CPU) -> Driver:
-            layout, arrays = plan_layout(request.rows, 4), request.arrays
-            pieces = {layout.offset(FIELDS[i].lane): array.tobytes() for i, array in arrays.items()}
-            pieces[ROWS] = pack_header(request)
-            data = b"".join(struct.pack("<2Q", at, len(each)) + each for at, each in pieces.items())
+            data = lane_pieces(request)
             return rig.client("lane", client._offer_lane(request.rows, 4), "-", data, {cpu})
 
         def with_options(name: str) -> Slot:

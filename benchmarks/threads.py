@@ -1,0 +1,228 @@
+"""A lane with two threads against one, from a C client, and the cores that a carrier would need.
+
+Each round runs one thread and then two, on the same slots.
+"""
+
+import math
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import relayd
+from benchmarks.cases import cases
+from benchmarks.latency import CPUS, ROOT, SLOT_SECONDS, lane_pieces
+from benchmarks.report import at_least, figure, heading, spread
+from relayd.jit.llvm import WIDTH
+from relayd.model.arguments import make_slot
+from relayd.model.slot import Slot
+from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
+from relayd.solver.allocation.workspace import chunk_count
+from relayd.study.channels import fading_slots
+from tests.support.slots import KINDS, everything_on
+
+THREADS = (1, 2)
+CARRIER, RESOURCE_BLOCKS, ANTENNAS = 3276, 273, 4
+# How many slots the mix with everything has, by rows. A full carrier's take a megabyte each.
+MIXED_SLOTS = {CARRIER: 3 * len(KINDS), RESOURCE_BLOCKS: 30 * len(KINDS)}
+EVERYTHING = "everything"
+OTHERS = ("plain", "robust", "a downlink and a covariance for each row", "a binding antenna limit")
+ROUNDS, ROUND_SECONDS = 25, 0.04
+PACED_ROUNDS, PACED_SLOTS = 5, 2100
+TARGET_RATIO = 1.6
+# With only two cores, the client shares the second thread's and sleeps while it waits.
+CLIENT_CPU, WAITING = (CPUS[-3], "spin") if len(CPUS) > 2 else (CPUS[0], "sleep")
+DAEMON_SECONDS = 'relayd_request_duration_seconds_sum{rpc="Lane"}'
+
+
+class Timing(NamedTuple):
+    """In seconds, for one number of threads."""
+
+    round_trips: np.ndarray  # (rounds, passes, slots)
+    in_daemon: np.ndarray  # each round's mean, from reading a slot's header to its answer
+
+    @property
+    def mean_round_trips(self) -> np.ndarray:
+        """For each round, the mean over the slots of each one's median."""
+        return np.median(self.round_trips, axis=1).mean(axis=1)
+
+    @property
+    def slowest_over_mean(self) -> float:
+        slots = np.median(self.round_trips, axis=(0, 1))
+        return slots.max() / slots.mean()
+
+
+Timings = dict[tuple[int, str], list[Timing]]  # by rows and options, for each of THREADS
+Paced = dict[str, list[np.ndarray]]
+
+
+class Controller(NamedTuple):
+    """A running threads.c, and the daemon whose lane it has."""
+
+    process: subprocess.Popen
+    daemon: SpawnedDaemon
+
+    def send(self, count: int, period: float = 0.0) -> tuple[np.ndarray, float]:
+        """Each latency, and the mean time that the daemon measured."""
+        before = self.daemon.scrape()[DAEMON_SECONDS]
+        print(count, period, file=self.process.stdin, flush=True)
+        latencies = np.array(self.process.stdout.readline().split(), float).reshape(count)
+        return latencies, (self.daemon.scrape()[DAEMON_SECONDS] - before) / count
+
+
+class Rig:
+    """A daemon for each of THREADS, which end with `stack`."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self._program = self._folder / "threads"
+        source = ROOT / "benchmarks" / "threads.c"
+        subprocess.run(["cc", "-O2", f"-I{ROOT}/include", source, "-o", self._program], check=True)
+        self._daemons = []
+        for threads in THREADS:
+            cpus = ",".join(map(str, CPUS[::-1][:threads]))
+            flags = ("--lane-threads", threads, "--lane-cpus", cpus)
+            daemon = stack.enter_context(spawn_daemon("--lane-directory", self._folder, *flags))
+            self._daemons.append((daemon, stack.enter_context(relayd.Client(daemon.address))))
+
+    @contextmanager
+    def controllers(self, slots: list[Slot]) -> Iterator[list[Controller]]:
+        """One for each daemon. They have sent every slot once."""
+        files = [self._folder / f"slot{number}" for number in range(len(slots))]
+        for file, slot in zip(files, slots, strict=True):
+            file.write_bytes(lane_pieces(slot))
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with ExitStack() as stack:
+            controllers = []
+            for daemon, client in self._daemons:
+                socket_path = client._offer_lane(slots[0].rows, ANTENNAS)
+                command = [self._program, socket_path, WAITING, *files]
+                process = stack.enter_context(subprocess.Popen(command, **pipes))
+                os.sched_setaffinity(process.pid, {CLIENT_CPU})
+                controllers.append(Controller(process, daemon))
+                controllers[-1].send(len(slots))
+            yield controllers
+
+
+def _slot(scenario: tuple, options: dict) -> Slot:
+    if np.iscomplexobj(scenario[2]):
+        return make_slot(*scenario[:2], None, relay_noise_covariance=scenario[2], **options)[0]
+    return make_slot(*scenario, **options)[0]
+
+
+def _slots(rows: int) -> dict[str, list[Slot]]:
+    single = cases(rows)
+    mix = [_slot(*case) for _, *case in everything_on(MIXED_SLOTS[rows], rows)]
+    return {name: [_slot(*single[name])] for name in OTHERS} | {EVERYTHING: mix}
+
+
+def _back_to_back(rig: Rig, slots: list[Slot]) -> list[Timing]:
+    with rig.controllers(slots) as controllers:
+        passes = math.ceil(ROUND_SECONDS / controllers[0].send(len(slots))[0].sum())
+        table = [[each.send(passes * len(slots)) for each in controllers] for _ in range(ROUNDS)]
+    timings = []
+    for rounds in zip(*table, strict=True):
+        latencies, in_daemon = zip(*rounds, strict=True)
+        timings.append(Timing(np.reshape(latencies, (ROUNDS, passes, -1)), np.array(in_daemon)))
+    return timings
+
+
+def _paced(rig: Rig, mix: list[Slot]) -> Paced:
+    idle = _slot(next(fading_slots(1)), {"active": False})
+    with rig.controllers(mix) as busy, rig.controllers([idle]) as no_work:
+        table = [
+            [each.send(PACED_SLOTS, SLOT_SECONDS)[0] for each in busy + no_work]
+            for _ in range(PACED_ROUNDS)
+        ]
+    latencies = list(np.swapaxes(table, 0, 1))
+    return {EVERYTHING: latencies[: len(THREADS)], "no work": latencies[len(THREADS) :]}
+
+
+def measure() -> tuple[Timings, Paced]:
+    slots = {rows: _slots(rows) for rows in MIXED_SLOTS}
+    with ExitStack() as stack:
+        rig = Rig(stack)
+        timings = {
+            (rows, name): _back_to_back(rig, each)
+            for rows in slots
+            for name, each in slots[rows].items()
+        }
+        return timings, _paced(rig, slots[RESOURCE_BLOCKS][EVERYTHING])
+
+
+def _threads(count: int) -> str:
+    return "1 thread" if count == 1 else f"{count} threads"
+
+
+def _report_carrier(timings: Timings) -> None:
+    heading(f"{CARRIER} rows, with a client that {WAITING}s: us for the mean slot")
+    for name in ("plain", EVERYTHING):
+        for threads, timing in zip(THREADS, timings[CARRIER, name], strict=True):
+            label = f"{name}, {_threads(threads)}"
+            figure(f"{label}: submit to answer", spread(timing.mean_round_trips, 1e6))
+            figure(f"{label}: in the daemon", spread(timing.in_daemon, 1e6))
+    heading("Two threads against one: times faster")
+    for name in ("plain", EVERYTHING):
+        one, two = timings[CARRIER, name]
+        ratio = np.median(one.mean_round_trips / two.mean_round_trips)
+        at_least(f"{name}: submit to answer", ratio, TARGET_RATIO)
+        at_least(f"{name}: in the daemon", np.median(one.in_daemon / two.in_daemon), TARGET_RATIO)
+
+
+def _report_paced(paced: Paced) -> None:
+    heading(f"{RESOURCE_BLOCKS} rows due every 500 us: median and 99th percentile")
+    for name, latencies in paced.items():
+        for threads, seconds in zip(THREADS, latencies, strict=True):
+            percentiles = np.percentile(seconds, [50, 99]) * 1e6
+            figure(f"{name}, {_threads(threads)}", "{:8.1f} us{:10.1f} us".format(*percentiles))
+    heading("The same: % on time")
+    for threads, *both in zip(THREADS, paced[EVERYTHING], paced["no work"], strict=True):
+        busy, no_work = (100 * np.mean(seconds <= SLOT_SECONDS) for seconds in both)
+        at_least(f"{EVERYTHING}, {_threads(threads)}", busy, min(99, round(no_work, 2)))
+        figure(f"no work, {_threads(threads)}", f"{no_work:.4g}")
+
+
+def _cores_needed(seconds: float, serial: float, rows: int) -> str:
+    """Threads take whole chunks, so the one with the most sets the time."""
+    chunks = chunk_count(math.ceil(rows / WIDTH))
+    for cores in range(1, chunks + 1):
+        if seconds * (serial + (1 - serial) * math.ceil(chunks / cores) / chunks) <= SLOT_SECONDS:
+            return str(cores)
+    return "none"
+
+
+def _report_estimate(timings: Timings) -> None:
+    heading(
+        "An ESTIMATE of the cores for 500 us, by Amdahl's law from the daemon's times T1 and T2"
+    )
+    print(
+        "  The serial share is 2 T2 / T1 - 1, so it includes waiting and moving data between cores."
+    )
+    columns = "{:<9}{:<9}{:<9}{:<11}{}".format
+    figure("", columns("T1, us", "T2, us", "serial", "mean slot", "slowest"))
+    for (rows, name), (one, two) in timings.items():
+        first, second = np.median(one.in_daemon), np.median(two.in_daemon)
+        serial = np.clip(2 * np.median(two.in_daemon / one.in_daemon) - 1, 0, 1)
+        cores = (_cores_needed(first * each, serial, rows) for each in (1, one.slowest_over_mean))
+        times = (f"{each * 1e6:,.0f}" for each in (first, second))
+        figure(f"{rows} rows, {name}", columns(*times, f"{serial:.0%}", *cores))
+
+
+def main() -> None:
+    if len(CPUS) < max(THREADS) or not shutil.which("cc"):
+        heading("Lane threads are not measured: they need cc and two CPUs")
+        return
+    timings, paced = measure()
+    _report_carrier(timings)
+    _report_paced(paced)
+    _report_estimate(timings)
+
+
+if __name__ == "__main__":
+    main()
