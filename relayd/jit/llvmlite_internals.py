@@ -26,7 +26,9 @@ def remove_zeroing_of_results(function: ir.Function) -> None:
         id(call.args[0])
         for block in function.blocks
         for call in block.instructions
-        if isinstance(call, ir.CallInstr) and call.callee.name.startswith(_MANGLED_PREFIX)
+        if isinstance(call, ir.CallInstr)
+        and isinstance(call.callee, ir.Function)
+        and call.callee.name.startswith(_MANGLED_PREFIX)
     }
     for block in function.blocks:
         block.instructions[:] = [

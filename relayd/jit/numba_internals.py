@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from llvmlite import ir
+from llvmlite.binding import Linkage
 from numba import types
 from numba.core import cgutils, codegen, compiler, config, serialize, sigutils
 from numba.core.base import BaseContext
@@ -91,6 +92,27 @@ def fragment_pipeline(attribute: str) -> type:
     return Pipeline
 
 
+class EntryPoint(codegen.JITCodeLibrary):
+    """A function with all its helpers, which nothing else may call.
+
+    Told that, LLVM drops the arguments that a helper never reads, and the checks for exceptions.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()  # type: ignore[no-untyped-call]
+
+
+class _EntryPointPipeline(compiler.Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = EntryPoint(self.state.targetctx.codegen(), function.__qualname__)  # type: ignore[no-untyped-call]
+        library.enable_object_caching()  # type: ignore[no-untyped-call]
+        self.state.library = library
+        return super().compile_extra(function)  # type: ignore[no-untyped-call]
+
+
 class Entries(Protocol):
     """Where compiled functions are kept, as bytes by name."""
 
@@ -129,7 +151,8 @@ def compile_callback(
     function: Callable[..., Any], signature: object, options: dict[str, Any], entries: Entries
 ) -> CFunc:
     """What `cfunc` makes of `function`, kept in `entries`."""
-    callback: Any = CFunc(function, sigutils.normalize_signature(signature), {}, options)
+    normalised = sigutils.normalize_signature(signature)
+    callback: Any = CFunc(function, normalised, {}, options, _EntryPointPipeline)
     callback._cache = FunctionCache(function, entries)
     callback.compile()
     return callback  # type: ignore[no-any-return]

@@ -2,14 +2,15 @@
 
 import ast
 import pkgutil
+import re
 
 import pytest
 from llvmlite import ir
 from numba import cfunc, njit
 
 from relayd.jit import numba_internals
-from relayd.jit.llvm import F64, KERNEL_OPTIONS, inlined
-from relayd.jit.llvmlite_internals import factors_of
+from relayd.jit.llvm import F64, KERNEL_OPTIONS, WIDTH, inlined, not_inlined
+from relayd.jit.llvmlite_internals import factors_of, remove_zeroing_of_results
 from relayd.jit.vectors import full, sum_rows
 from tests.support.needs import ROOT
 
@@ -26,6 +27,7 @@ NUMBA_NAMES = (
     "codegen:JITCodeLibrary._optimize_final_module",
     "codegen:JITCodeLibrary.add_ir_module",
     "codegen:JITCodeLibrary.has_dynamic_globals",
+    "codegen:JITCodeLibrary.enable_object_caching",
     "codegen:get_host_cpu_features",
     "compiler:CompileResult._rebuild",
     "compiler:CompileResult._reduce",
@@ -88,6 +90,34 @@ def test_numba_still_saves_and_loads_through_the_attribute_named_cache(decorator
     entries = Entries()
     functions = (lambda: 1, lambda: 2)
     assert [compile_with(entries, function)() for function in functions] == [1, 1]
+
+
+@not_inlined
+def vector_of(value):
+    return full(value)
+
+
+def test_llvmlite_still_shows_the_stores_that_clear_a_callees_result(monkeypatch):
+    """Without this and the next, results would stay right but come a tenth later."""
+    cleared = []
+
+    def record(function):
+        before = str(function).count("store <")
+        remove_zeroing_of_results(function)
+        cleared.append(before - str(function).count("store <"))
+
+    monkeypatch.setattr(numba_internals, "remove_zeroing_of_results", record)
+    caller = inlined(lambda value: sum_rows(vector_of(value)))
+    assert njit(**KERNEL_OPTIONS)(lambda value: caller(value))(2.0) == 2.0 * WIDTH
+    assert max(cleared) > 0
+
+
+def test_numba_still_links_helpers_into_final_module_where_they_can_be_made_internal():
+    callback = numba_internals.compile_callback(
+        lambda value: sum_rows(vector_of(value)), "float64(float64)", {}, Entries()
+    )
+    assert callback.ctypes(2.0) == 2.0 * WIDTH
+    assert re.search(r"^define internal .*vector_of", callback.inspect_llvm(), re.MULTILINE)
 
 
 def test_llvmlite_still_gives_an_instructions_opname_and_operands():
