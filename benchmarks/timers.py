@@ -2,10 +2,11 @@
 
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -60,6 +61,20 @@ class Timer:
 
     def close(self) -> None:
         self._process.communicate()
+
+
+@contextmanager
+def edited_timer(edits: Iterable[tuple[str, str, str]]) -> Iterator[Timer]:
+    """For a copy of this tree in which each (file, old text, new text) has been applied."""
+    with tempfile.TemporaryDirectory() as folder:
+        package = Path(shutil.copytree(ROOT / "relayd", Path(folder, "relayd")))
+        for name, old, new in edits:
+            text = (package / name).read_text()
+            if text.count(old) != 1:
+                raise ValueError(f"relayd/{name} has {old!r} {text.count(old)} times, and not once")
+            (package / name).write_text(text.replace(old, new))
+        with closing(Timer(Path(folder))) as timer:
+            yield timer
 
 
 @contextmanager

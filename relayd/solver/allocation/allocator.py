@@ -53,12 +53,15 @@ def allocate(job: Pointer[Job]) -> None:
 def _rebalance(job: Pointer[Job], assessment: Assessment) -> Assessment:
     """Under `mute`, this also withdraws the rows for which there is still no room."""
     args, workspace = job_of(job).args, job_of(job).workspace
+    has_best_effort = has_flag(args, slot.BEST_EFFORT_FLAG)
+    if assessment.all_fit and assessment.is_settled and not has_best_effort:
+        return assessment
     this_pass = rebalancing_pass(job, BEST_EFFORT if workspace.shares else OK)
     assessment = improve(job, this_pass, assessment)
     if workspace.shares:
         return assessment
     # Best effort has a say only now, so that it cannot cost an OK row.
-    if has_flag(args, slot.BEST_EFFORT_FLAG) and assessment.all_fit:
+    if has_best_effort and assessment.all_fit:
         this_pass = rebalancing_pass(job, BEST_EFFORT)
         assessment = improve(job, this_pass, run_and_assess(job, this_pass))
     if not assessment.all_fit:

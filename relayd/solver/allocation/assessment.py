@@ -176,14 +176,19 @@ def _assess_muting(args: KernelArguments, workspace: Workspace, this_pass: Pass)
         is_settled = _duality_gap(workspace, True) <= POWER_GAP * demand[total_index(workspace)]
     else:
         count = this_pass.sorted_rows or sort_rows(args, workspace, this_pass.lowest_class)
+        most_rows = ok_rows + best_effort_rows
         admission = admit_in_order(args, workspace, count, math.inf, COUNT)
         ok_rows, best_effort_rows, next_share = admission
         # No weights serve more rows than would fit if the antennas pooled all their room.
         _pool_rooms(workspace, workspace.rooms, pooled)
-        most_rows, _ = fill_in_order(workspace, count, pooled, workspace.wanted)
+        if not fits(workspace, demand, pooled):
+            most_rows, _ = fill_in_order(workspace, count, pooled, workspace.wanted)
         is_settled = ok_rows + best_effort_rows >= most_rows
         _pool_rooms(workspace, demand, pooled)
-        _, wanted_cap = fill_in_order(workspace, count, pooled, workspace.wanted)
+        if fits(workspace, demand, pooled):
+            copy_numbers(workspace.wanted, demand, weighted + 1)
+        else:
+            _, wanted_cap = fill_in_order(workspace, count, pooled, workspace.wanted)
 
     # All best-effort rows together, and part of the next row, are worth less than one OK row.
     merit = ok_rows + (best_effort_rows + next_share) / (workspace.rows + 1)

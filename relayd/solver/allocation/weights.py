@@ -31,6 +31,10 @@ _STEP_PER_EXCESS = 0.5
 # After a step that turned back, the next is at most this share of it. Then the limit grows again.
 _SHRINKAGE = 0.5
 _GROWTH = 1.2
+# The aim is at most this far inside the limits. Under `share` they are to be used, and under `mute`
+# a step that misses by a little costs a whole pass.
+_MOST_INSIDE_SHARING = 0.004
+_MOST_INSIDE_MUTING = 0.025
 # This weight takes 10^-52 of a load, and still leaves its root squared a normal number.
 _HEAVIEST = 60.0
 
@@ -142,7 +146,8 @@ def _aim(workspace: Workspace, sums: Sensitivities, assessment: Assessment) -> f
     total = workspace.wanted[total_index(workspace)]
     weighted = workspace.wanted[weighted_index(workspace)]
     # Aim inside the limits by half of the gap that is allowed, so that a small miss still fits.
-    inside = 0.5 * POWER_GAP * total / max(weighted - total, total)
+    inside = 0.5 * POWER_GAP * total / max(weighted - total, 1e-300)
+    inside = min(inside, _MOST_INSIDE_SHARING if workspace.shares else _MOST_INSIDE_MUTING)
     mean = 0.0
     for m in range(n):
         mean += sums.loads[m] * _excess(workspace, m)
