@@ -72,6 +72,16 @@ def test_sharing_a_higher_limit_never_serves_worse_and_uses_it(kind, csi_error):
         assert largest_fall(margins) <= 0.2, size
 
 
+def test_a_row_at_the_edge_of_its_guarantee_does_not_depend_on_the_path_of_the_weights():
+    slot = hard_slot("faded tones", 8, 4, 912, CSI_ERROR, real_radio=False)
+    options = {"slot_policy": "share", "matrix_format": "complex64"}
+    solutions = [
+        solve(slot.scenario, max_antenna_power_watts=slot.limits(over_db), **options)
+        for over_db in np.arange(0, 6.1, 0.25)
+    ]
+    assert largest_fall([mean_margin_db(each) for each in solutions]) <= 0.2
+
+
 @every_kind
 @with_and_without_errors
 def test_muting_under_a_higher_limit_never_loses_more_than_one_row(kind, csi_error):

@@ -203,5 +203,10 @@ def capped_plan(
         start = where(is_opposite, _with_opposite_sign(geometry, start), start)
     estimate = maximum(1.0 / power_of(geometry, start), 1.0 / cap)
     goal = Goal(CAPPED, maximum(1.0 / cap, estimate * (1.0 / _LARGEST_POWER_RATIO)))
-    direction, _ = _best_of_both_signs(robust, start, estimate, goal, wanted, steps)
+    direction, objective = _best_of_both_signs(robust, start, estimate, goal, wanted, steps)
+    # Where the search's bound leaves no signal, a tighter one may. `start` would then decide the
+    # row's service, and so would the path that the weights took.
+    has_failed = wanted & ~(objective > 0.0)
+    if any_row(has_failed):
+        return where(has_failed, best_effort_start(robust.link, cap), direction)
     return direction
