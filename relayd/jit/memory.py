@@ -39,7 +39,7 @@ _SUFFIXES = {F64: "f64", F32: "f32", I16: "i16", I8: "i8"}
 _CACHE_LINE_BYTES = 64
 # Past a page, the CPU's own prefetcher has seen the pattern.
 _MOST_PREFETCHED_BYTES = 4096
-_VECTOR_BYTES = 8 * WIDTH
+VECTOR_BYTES = 8 * WIDTH
 
 
 def _pointer(builder: Builder, address: Value, pointee: ir.Type) -> Value:
@@ -261,8 +261,8 @@ def allocate(_typing: object, vectors: NumbaType) -> Definition:
     """The address of room for so many vectors on the heap, or 0."""
 
     def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> Value:
-        size = builder.mul(values[0], I64(_VECTOR_BYTES))
-        room = call(builder, "aligned_alloc", I8.as_pointer(), I64(_VECTOR_BYTES), size)
+        size = builder.mul(values[0], I64(VECTOR_BYTES))
+        room = call(builder, "aligned_alloc", I8.as_pointer(), I64(VECTOR_BYTES), size)
         return builder.ptrtoint(room, I64)
 
     return types.int64(types.int64), emit

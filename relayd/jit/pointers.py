@@ -5,13 +5,12 @@ from typing import Annotated, Any, Protocol, TypeVar, get_args, get_origin, get_
 from llvmlite import ir
 from numba.core import types
 
-from relayd.jit.llvm import FLOATS, I64, MASK, WIDTH, inlined, primitive
-from relayd.jit.memory import array_at
+from relayd.jit.llvm import FLOATS, I64, MASK, inlined, primitive
+from relayd.jit.memory import VECTOR_BYTES, array_at
 from relayd.jit.vectors import Floats, Mask
 
 _Element = TypeVar("_Element")
 
-VECTOR_BYTES = 8 * WIDTH
 Int32 = Annotated[int, "32 bits"]
 
 

@@ -21,10 +21,3 @@ def sinrs_db(slot: Scenario, matrices: NDArray[Any]) -> NDArray[np.float64]:
         ratios.append(signal / noise)
     with np.errstate(divide="ignore"):
         return np.asarray(10 * np.log10(ratios))
-
-
-def margins_db(slot: Scenario, matrices: NDArray[Any]) -> NDArray[np.float64]:
-    """For each row, the smaller of its two SINRs less its target."""
-    first, second = sinrs_db(slot, matrices)
-    margins = first - slot.terminal1.sinr_target_db, second - slot.terminal2.sinr_target_db
-    return np.asarray(np.minimum(*margins))

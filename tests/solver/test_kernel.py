@@ -80,8 +80,11 @@ ASSEMBLY = """
 import re
 from relayd.solver.slots.kernel import KERNEL
 text = KERNEL._library.get_asm_str()
+# These two work on the antennas' sums, once a pass, so they have no rows to put side by side.
+per_pass = "_ZN[^,]*(6assess|12step_weights)B"
+per_row = "".join(each for each in text.split(".type\\t") if not re.match(per_pass, each))
 for kind in "ps":
-    print(len(re.findall(rf"\\tv?(?:fn?m(?:add|sub)\\d+|mul|div|sqrt){kind}d\\t", text)))
+    print(len(re.findall(rf"\\tv?(?:fn?m(?:add|sub)\\d+|mul|div|sqrt){kind}d\\t", per_row)))
 # Numba's C wrapper has one NRT_Free, for an exception that the kernel never raises.
 print("%zmm" in text, bool(re.search("NRT_(?!Free)", text)))
 """

@@ -52,7 +52,8 @@ def allocate(job: Pointer[Job]) -> None:
 @inlined
 def _rebalance(job: Pointer[Job], assessment: Assessment) -> Assessment:
     """Under `mute`, this also withdraws the rows for which there is still no room."""
-    args, workspace = job_of(job).args, job_of(job).workspace
+    args = job_of(job).args
+    workspace = job_of(job).workspace
     has_best_effort = has_flag(args, slot.BEST_EFFORT_FLAG)
     if assessment.all_fit and assessment.is_settled and not has_best_effort:
         return assessment
@@ -118,7 +119,8 @@ def _deliver(job: Pointer[Job], cap: float) -> float:
 @inlined
 def _mute_what_does_not_fit(job: Pointer[Job], cap: float) -> None:
     """This is judged on the rounded matrices, so no limit is exceeded whatever came before."""
-    args, workspace = job_of(job).args, job_of(job).workspace
+    args = job_of(job).args
+    workspace = job_of(job).workspace
     sum_at_cap(workspace, cap, workspace.sent)
     if not _sends_at_most(workspace, 1.0 / POWER_GUARD):
         admit_in_order(args, workspace, sort_rows(args, workspace, BEST_EFFORT), cap, MUTE)

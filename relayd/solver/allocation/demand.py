@@ -85,7 +85,8 @@ def demand_for(
         for m in range(workspace.antennas):
             load = claim * (memory.shares[m].load / loads.weighted)
             can_fit = ~rows.is_unweighted | (load <= workspace.limits[m])
-            is_ok, is_short = is_ok & can_fit, is_short & can_fit
+            is_ok = is_ok & can_fit
+            is_short = is_short & can_fit
     status = where(is_ok, OK, where(is_short, BEST_EFFORT, full(OVER_SLOT_LIMIT)))
     claim = where(is_ok | is_short, claim, full(0.0))
     return Offer(Demand(status, claim, reported_watts), loads, shortfalls)

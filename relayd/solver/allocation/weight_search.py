@@ -47,7 +47,8 @@ def _planning_pass(workspace: Workspace, kind: int, cap: float) -> Pass:
 @inlined
 def rebalancing_pass(job: Pointer[Job], lowest_class: float) -> Pass:
     """Under `mute` the rows keep their order, so that the loads follow the weights smoothly."""
-    args, workspace = job_of(job).args, job_of(job).workspace
+    args = job_of(job).args
+    workspace = job_of(job).workspace
     rows = 0 if workspace.shares else sort_rows(args, workspace, lowest_class)
     return Pass(kind=REBALANCE, cap=math.inf, steps=0, lowest_class=lowest_class, sorted_rows=rows)
 

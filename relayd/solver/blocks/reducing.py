@@ -170,7 +170,8 @@ def reduce_block(
     scales = load_uplinks(args, block, values, scratch)
     if coloured:
         # Loading only shapes the beams. A matrix is still measured with the true covariance.
-        assumed, trace = cholesky, noise.trace
+        assumed = cholesky
+        trace = noise.trace
         if any_row(choices.is_loaded):
             assumed = memory.loaded_cholesky
             loading = where(choices.is_loaded, loading_watts(values) / noise.watts, full(0.0))

@@ -4,8 +4,16 @@ from numba import cfunc
 
 from relayd.jit.cache import compile_cached
 from relayd.jit.llvm import inlined
-from relayd.jit.memory import address_of, allocate, copy_bytes, record_at, release, stack_array
-from relayd.jit.pointers import VECTOR_BYTES, Pointer, store_record, take_array, zeroed
+from relayd.jit.memory import (
+    VECTOR_BYTES,
+    address_of,
+    allocate,
+    copy_bytes,
+    record_at,
+    release,
+    stack_array,
+)
+from relayd.jit.pointers import Pointer, store_record, take_array, zeroed
 from relayd.jit.record import check_record
 from relayd.jit.system import monotonic_seconds
 from relayd.jit.team import TEAM, rest_team, wake_team
@@ -74,7 +82,9 @@ def _job_at(
 
 @inlined
 def _solve_job(job: Pointer[Job]) -> int:
-    args, workspace, shared = job_of(job).args, job_of(job).workspace, job_of(job).shared
+    args = job_of(job).args
+    workspace = job_of(job).workspace
+    shared = job_of(job).shared
     if has_shared_covariance(args):
         covariance = Rows(args.buffers.covariance, 0, 1)
         shared.noise_factor[0] = factorise(covariance, args.antennas, full(0.0), shared.cholesky)

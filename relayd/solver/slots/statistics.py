@@ -1,12 +1,13 @@
 """Add a solved slot to the solver's counters."""
 
 import math
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from relayd.jit.llvm import WIDTH, inlined, not_inlined
 from relayd.jit.memory import load, record_at, stack_array
+from relayd.jit.pointers import Pointer
 from relayd.jit.vectors import Floats, Mask, count_rows, full, sum_rows, where
 from relayd.model import Status, slot, solver_counters
 from relayd.model.slot import POLICY
@@ -24,6 +25,13 @@ _MOST = solver_counters.MOST_ADDED_TO_A_SUM
 _MOST_BOUNDS = max(map(len, (_POWER, _MARGIN, _GAP)))
 
 
+class Histogram(Protocol):
+    """A record of `solver_counters.histogram_dtype`."""
+
+    counts: Pointer[int]  # one for each bound, and one for the values above them all
+    sum: float
+
+
 @inlined
 def _figure(
     args: KernelArguments, figure: int, start: int, also_served: float
@@ -37,7 +45,7 @@ def _figure(
 @inlined
 def _observe_rows(
     args: KernelArguments,
-    histogram: Any,
+    histogram: Histogram,
     bounds: tuple[float, ...],
     figure: int,
     also_served: float,
@@ -63,7 +71,7 @@ def _observe_rows(
 
 
 @inlined
-def _observe(histogram: Any, bounds: tuple[float, ...], value: float) -> None:
+def _observe(histogram: Histogram, bounds: tuple[float, ...], value: float) -> None:
     bucket = 0
     while bucket < len(bounds) and value > bounds[bucket]:
         bucket += 1
@@ -72,7 +80,7 @@ def _observe(histogram: Any, bounds: tuple[float, ...], value: float) -> None:
 
 
 @inlined
-def observe_duration(histogram: Any, seconds: float) -> None:
+def observe_duration(histogram: Histogram, seconds: float) -> None:
     _observe(histogram, _DURATION, seconds)
 
 
