@@ -5,12 +5,13 @@ Terminals measure their own gains and noise, and cancel their own echo.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sionna.phy
 import torch
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
 from sionna.phy.channel.tr38901 import CDL, AntennaArray
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
@@ -25,6 +26,10 @@ DROPS, TONES, SYMBOLS, ANTENNAS = 300, 288, 2, 4
 BITS, CODED_BITS, MESSAGE_BITS = 4, 2304, 1480
 TX_WATTS, RELAY_NOISE_WATTS, CARRIER_HERTZ = 10.0, 0.1, 3.5e9
 TARGETS_DB, CSI_ERROR, BUDGET = (8, 9, 10, 11, 12, 13), 0.15, 0.8
+# Each antenna's limit, over an even share of the slot's need, and the targets at which it is swept.
+LIMITS_DB = (-2, -1.5, -1, -0.5, 0, 0.5, 1)
+SWEPT_TARGETS_DB = (9, 10, 11, 12)
+ANTENNA_LABELS = ("amplifiers back off", "antenna limit, share")
 WHITE = RELAY_NOISE_WATTS * np.eye(ANTENNAS, dtype=complex)
 rng = np.random.default_rng(0)
 encoder = LDPC5GEncoder(MESSAGE_BITS, CODED_BITS, num_bits_per_symbol=BITS)
@@ -50,7 +55,7 @@ def draw_channels() -> np.ndarray:
     return channels / np.sqrt(np.mean(np.abs(channels) ** 2))
 
 
-def block_errors(matrices, h, g=None, covariance=WHITE, believed=None) -> int:
+def block_errors(matrices, h, g=None, covariance=WHITE, believed=None, rng=rng) -> int:
     """Of 2 x DROPS. Terminals use the `believed` gains, [.., i, k], if they do not measure them."""
     message = torch.tensor(rng.integers(0, 2, (2 * DROPS, MESSAGE_BITS)), dtype=torch.float32)
     sent = np.sqrt(TX_WATTS) * mapper(encoder(message)).numpy().reshape(2, DROPS, TONES, SYMBOLS)
@@ -85,6 +90,24 @@ def design(h, target_db, csi_error=0.0, g=(None, None), **options) -> relayd.Sol
     return relayd.solve(*terminals, noise, **options)
 
 
+def each_slot(h, target_db, name, limits, policy) -> np.ndarray:
+    """The matrices of every drop, each under its own limit."""
+    slots = (
+        design(h[:, d], target_db, slot_policy=policy, **{name: limits[d]}) for d in range(DROPS)
+    )
+    return np.array([slot.matrix for slot in slots])
+
+
+def under_antenna_limit(h, target_db, limit_db) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices with only the hot amplifiers turned down, and those of `share`."""
+    free = design(h, target_db).matrix
+    terminals = [relayd.Terminal(each, TX_WATTS, 1, 0) for each in h]
+    loads = antenna_watts(free, *terminals, RELAY_NOISE_WATTS).sum(axis=1).astype(float)
+    limits = 10 ** (limit_db / 10) * loads.mean(axis=1)
+    backed_off = free * np.sqrt(np.minimum(limits[:, None] / loads, 1))[:, None, :, None]
+    return backed_off, each_slot(h, target_db, "max_antenna_power_watts", limits, "share")
+
+
 def features(h: np.ndarray) -> dict[str, tuple[str, str, Callable[[float], tuple[int, int]]]]:
     """For each: what is done without it and with it, and both counts of errors at a target."""
     chains = 10 ** (rng.normal(0, 1, (DROPS, 1, ANTENNAS)) / 20)
@@ -103,29 +126,13 @@ def features(h: np.ndarray) -> dict[str, tuple[str, str, Callable[[float], tuple
         both = design(h, target), design(h, target, relay_noise_covariance=covariance)
         return tuple(block_errors(each.matrix, h, covariance=covariance) for each in both)
 
-    def each_slot(target, name, limits, policy):
-        slots = (
-            design(h[:, d], target, slot_policy=policy, **{name: limits[d]}) for d in range(DROPS)
-        )
-        return block_errors(np.array([slot.matrix for slot in slots]), h)
-
     def antennas(target):
-        free, terminals = (
-            design(h, target).matrix,
-            [relayd.Terminal(each, TX_WATTS, 1, 0) for each in h],
-        )
-        loads = antenna_watts(free, *terminals, RELAY_NOISE_WATTS).sum(axis=1).astype(float)
-        limits = 10**0.05 * loads.mean(axis=1)
-        backed_off = free * np.sqrt(np.minimum(limits[:, None] / loads, 1))[:, None, :, None]
-        return block_errors(backed_off, h), each_slot(
-            target, "max_antenna_power_watts", limits, "share"
-        )
+        return tuple(block_errors(each, h) for each in under_antenna_limit(h, target, 0.5))
 
     def budget(target):
         limits = BUDGET * design(h, target).power_watts.sum(axis=1)
-        return tuple(
-            each_slot(target, "max_slot_power_watts", limits, p) for p in ("mute", "share")
-        )
+        both = (each_slot(h, target, "max_slot_power_watts", limits, p) for p in ("mute", "share"))
+        return tuple(block_errors(each, h) for each in both)
 
     def signs(target):
         both = (
@@ -136,11 +143,7 @@ def features(h: np.ndarray) -> dict[str, tuple[str, str, Callable[[float], tuple
     return {
         "Uncalibrated transmit chains": ("no downlink", "downlink", downlink),
         "An interferer at 10 dB": ("relay_noise_watts", "covariance", interference),
-        "Antennas: 0.5 dB over an even share": (
-            "amplifiers back off",
-            "antenna limit, share",
-            antennas,
-        ),
+        "Antennas: 0.5 dB over an even share": (*ANTENNA_LABELS, antennas),
         f"{BUDGET:.0%} of the slot's need": ("mute", "share", budget),
         f"Channel errors of {CSI_ERROR}": ("optimize", "free_sign", signs),
     }
@@ -179,25 +182,51 @@ def advice(h: np.ndarray) -> None:
         row(f"A matrix for {size}: mean channel, returned gains", mean, size, believed=True)
 
 
+def compare(axes: Axes, title: str, labels: Sequence[str], points: Sequence[float], counts) -> None:
+    """Print and plot `counts`, which has a pair of block errors for each of `points`."""
+    for label, errors, style in zip(labels, np.transpose(counts), ("s--", "o-"), strict=True):
+        figure(f"{title}: {label}", "".join(f"{n:<6}" for n in errors))
+        axes.plot(points, errors, style, label=label, clip_on=False)
+    axes.set_yscale("symlog", linthresh=1, linscale=0.5)
+    axes.set(title=title, ylim=(0, 1000))
+    axes.grid(alpha=0.3)
+    # Under the axes, where no curve can be.
+    axes.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2))
+
+
+def sweep_targets(h: np.ndarray, picture: SubFigure) -> None:
+    heading(f"Block errors of {2 * DROPS}, at targets of {TARGETS_DB} dB")
+    cases = features(h)
+    panels = picture.subplots(1, len(cases), sharey=True)
+    for axes, (title, (*labels, count)) in zip(panels, cases.items(), strict=True):
+        compare(axes, title, labels, TARGETS_DB, [count(target) for target in TARGETS_DB])
+        axes.set_xlabel("SINR target (dB)")
+    panels[0].set_ylabel(f"block errors of {2 * DROPS}")
+
+
+def sweep_antenna_limit(h: np.ndarray, picture: SubFigure) -> None:
+    """Every point has the same messages and noise, so that only the matrices differ."""
+    heading(f"Block errors of {2 * DROPS}, at antenna limits of {LIMITS_DB} dB over an even share")
+    panels = picture.subplots(1, len(SWEPT_TARGETS_DB), sharey=True)
+    for axes, target in zip(panels, SWEPT_TARGETS_DB, strict=True):
+        pairs = (under_antenna_limit(h, target, limit) for limit in LIMITS_DB)
+        counts = [
+            [block_errors(each, h, rng=np.random.default_rng(1)) for each in pair] for pair in pairs
+        ]
+        compare(axes, f"A target of {target} dB", ANTENNA_LABELS, LIMITS_DB, counts)
+        axes.set_xlabel("antenna limit over an even share (dB)")
+    panels[0].set_ylabel(f"block errors of {2 * DROPS}")
+
+
 def main(plot: str | None = None) -> None:
     sionna.phy.config.seed = 0
     torch.set_num_threads(1)
     h = np.array([draw_channels(), draw_channels()])
-    heading(f"Block errors of {2 * DROPS}, at targets of {TARGETS_DB} dB")
-    picture, cases = Figure(figsize=(15, 3.6), layout="constrained"), features(h)
-    for axes, (title, (*labels, count)) in zip(
-        picture.subplots(1, len(cases), sharey=True), cases.items(), strict=True
-    ):
-        counts = np.transpose([count(target) for target in TARGETS_DB])
-        for label, errors, style in zip(labels, counts, ("s--", "o-"), strict=True):
-            figure(f"{title}: {label}", "".join(f"{n:<6}" for n in errors))
-            axes.plot(TARGETS_DB, errors, style, label=label, clip_on=False)
-        axes.set_yscale("symlog", linthresh=1, linscale=0.5)
-        axes.set(title=title, xlabel="SINR target (dB)", ylim=(0, 1000))
-        axes.grid(alpha=0.3)
-        axes.legend(frameon=False, loc="lower left")
-    picture.axes[0].set_ylabel(f"block errors of {2 * DROPS}")
+    picture = Figure(figsize=(15, 8.4), layout="constrained")
+    above, below = picture.subfigures(2)
+    sweep_targets(h, above)
     advice(h)
+    sweep_antenna_limit(h, below)
     if plot:
         picture.savefig(plot, dpi=90, metadata={"Software": None})
 
