@@ -102,6 +102,8 @@ class EntryPoint(codegen.JITCodeLibrary):
         for function in self._final_module.functions:
             if not function.is_declaration and function.linkage == Linkage.linkonce_odr:
                 function.linkage = Linkage.internal
+                # Code that is compiled later finds helpers by name, and must not get this copy.
+                function.name += ".internal"
         super()._optimize_final_module()  # type: ignore[no-untyped-call]
 
 

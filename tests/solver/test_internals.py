@@ -120,6 +120,19 @@ def test_numba_still_links_helpers_into_final_module_where_they_can_be_made_inte
     assert re.search(r"^define internal .*vector_of", callback.inspect_llvm(), re.MULTILINE)
 
 
+@not_inlined
+def scaled(unused, factor, value):
+    return sum_rows(full(value) * factor)
+
+
+def test_later_code_does_not_get_a_helper_that_was_fitted_to_an_entry_point():
+    callback = numba_internals.compile_callback(
+        lambda value: scaled(value, 2.0, value), "float64(float64)", {}, Entries()
+    )
+    assert callback.ctypes(1.0) == 2.0 * WIDTH
+    assert njit(**KERNEL_OPTIONS)(lambda value: scaled(5.0, 3.0, value))(1.0) == 3.0 * WIDTH
+
+
 def test_llvmlite_still_gives_an_instructions_opname_and_operands():
     function = ir.Function(ir.Module(), ir.FunctionType(F64, [F64, F64]), "function")
     builder = ir.IRBuilder(function.append_basic_block())
