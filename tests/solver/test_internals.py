@@ -121,16 +121,21 @@ def test_numba_still_links_helpers_into_final_module_where_they_can_be_made_inte
 
 
 @not_inlined
-def scaled(unused, factor, value):
+def product(factor, value):
     return sum_rows(full(value) * factor)
+
+
+@inlined
+def scaled(factor, value):
+    return product(factor, value)
 
 
 def test_later_code_does_not_get_a_helper_that_was_fitted_to_an_entry_point():
     callback = numba_internals.compile_callback(
-        lambda value: scaled(value, 2.0, value), "float64(float64)", {}, Entries()
+        lambda value: scaled(2.0, value), "float64(float64)", {}, Entries()
     )
     assert callback.ctypes(1.0) == 2.0 * WIDTH
-    assert njit(**KERNEL_OPTIONS)(lambda value: scaled(5.0, 3.0, value))(1.0) == 3.0 * WIDTH
+    assert njit(**KERNEL_OPTIONS)(lambda value: scaled(3.0, value))(1.0) == 3.0 * WIDTH
 
 
 def test_llvmlite_still_gives_an_instructions_opname_and_operands():
