@@ -40,6 +40,8 @@ from relayd.solver.slots.statistics import record_load, record_slot
 # With fewer samples in each channel than these, handing rows to other cores gains nothing.
 _LEAST_SPLIT_SAMPLES = 192
 _LEAST_SPLIT_FAST_PATH_SAMPLES = 768
+# A core prefetches as far as a page from what it uses, and would take another thread's scratch.
+_THREAD_GAP_BYTES = 4096
 
 
 @inlined
@@ -63,8 +65,10 @@ def _job_at(
     noise_factor, address = take_array(address, zeroed(NoiseFactor), int(is_shared))
     shared = SharedCovariance(cholesky, noise_factor)
     workspace, address = workspace_at(address, args, limits)
+    gap = _THREAD_GAP_BYTES if threads > 1 and not is_fast_path else 0
+    address += gap
     _, _, thread_end = thread_memory_at(address, args, shared, limits.antennas)
-    thread_bytes = 0 if is_fast_path else thread_end - address
+    thread_bytes = 0 if is_fast_path else thread_end + gap - address
     team = args.addresses[slot.TEAM_BUFFER] if threads > 1 else 0
     job = Job(
         args=args,
