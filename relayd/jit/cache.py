@@ -4,10 +4,12 @@ Numba's own cache misses edits to a callee, is tied to the sources' paths and ti
 writable. This one takes its place, with one file for each function and signature.
 """
 
+import gc
 import logging
 import tempfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,18 @@ from relayd.jit.directories import cache_directory, carried_directory, sources
 from relayd.jit.numba_internals import compile_callback, compile_dispatcher, setting
 
 _log = logging.getLogger(__name__)
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Numba keeps most of the objects that it makes, so looking for garbage only wastes seconds."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def compile_cached(
@@ -29,11 +43,13 @@ def compile_cached(
     """
     if setting("DISABLE_JIT"):
         raise ValueError("relayd cannot run uncompiled: unset NUMBA_DISABLE_JIT")
-    if decorator is cfunc:
-        return compile_callback(function, signature, options, store)
-    dispatcher = decorator(**options)(function)
-    compile_dispatcher(dispatcher, signature if isinstance(signature, list) else [signature], store)
-    return dispatcher
+    with _collecting_seldom():
+        if decorator is cfunc:
+            return compile_callback(function, signature, options, store)
+        dispatcher = decorator(**options)(function)
+        signatures = signature if isinstance(signature, list) else [signature]
+        compile_dispatcher(dispatcher, signatures, store)
+        return dispatcher
 
 
 def compiled_modules() -> list[str]:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from llvmlite import ir
-from llvmlite.binding import Linkage
+from llvmlite.binding import Linkage, ModuleRef
 from numba import types
 from numba.core import cgutils, codegen, compiler, config, serialize, sigutils
 from numba.core.base import BaseContext
@@ -54,11 +54,35 @@ def array_data(
 class Fragment(codegen.JITCodeLibrary):
     """A helper's code, compiled only as far as its callers need it.
 
-    Numba optimises every function together with all that it calls, and makes machine code for it.
+    Numba copies into every function all that it calls, optimises that, and makes machine code.
     A helper is only ever linked into an entry point, where all of that is done again.
     """
 
     attribute = ""
+    callees: tuple["Fragment", ...] = ()
+
+    def add_linking_library(self, library: codegen.CodeLibrary) -> None:
+        if isinstance(library, Fragment):
+            self.callees += (library,)
+        else:
+            super().add_linking_library(library)  # type: ignore[no-untyped-call]
+
+    def _own_module(self) -> ModuleRef:
+        return super()._get_module_for_linking()  # type: ignore[no-untyped-call]
+
+    def _callees_first(self, found: dict["Fragment", None]) -> list["Fragment"]:
+        for callee in self.callees:
+            if callee not in found:
+                callee._callees_first(found)
+        found[self] = None
+        return list(found)
+
+    def _get_module_for_linking(self) -> ModuleRef:
+        """With all that it calls. Linking takes only the functions that are already called for."""
+        module = self._own_module().clone()
+        for fragment in reversed(self._callees_first({})[:-1]):
+            module.link_in(fragment._own_module(), preserve=True)
+        return module
 
     def add_ir_module(self, module: ir.Module) -> None:
         for function in module.functions:

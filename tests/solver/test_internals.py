@@ -24,9 +24,11 @@ NUMBA_NAMES = (
     "cgutils:alloca_once",
     "cgutils:get_or_insert_function",
     "codegen:JITCodeLibrary._finalize_final_module",
+    "codegen:JITCodeLibrary._get_module_for_linking",
     "codegen:JITCodeLibrary._optimize_final_module",
     "codegen:JITCodeLibrary.add_ir_module",
     "codegen:JITCodeLibrary.has_dynamic_globals",
+    "codegen:JITCodeLibrary.add_linking_library",
     "codegen:JITCodeLibrary.enable_object_caching",
     "codegen:get_host_cpu_features",
     "compiler:CompileResult._rebuild",
@@ -52,7 +54,14 @@ def test_numba_still_has(name):
 
 
 @pytest.mark.parametrize(
-    "method", ["add_ir_module", "_optimize_final_module", "_finalize_final_module"]
+    "method",
+    [
+        "add_ir_module",
+        "add_linking_library",
+        "_get_module_for_linking",
+        "_optimize_final_module",
+        "_finalize_final_module",
+    ],
 )
 def test_numba_still_calls_the_override_of(method, monkeypatch):
     """An override that is no longer called would only make compiling several times slower."""
@@ -67,9 +76,9 @@ def test_numba_still_calls_the_override_of(method, monkeypatch):
 
     @inlined
     def helper(value):
-        return value + 1
+        return sum_rows(vector_of(value))
 
-    assert njit(**KERNEL_OPTIONS)(lambda value: helper(value))(1) == 2
+    assert njit(**KERNEL_OPTIONS)(lambda value: helper(value))(1.0) == WIDTH
     assert helper.__qualname__ in callers
 
 

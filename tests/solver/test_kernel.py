@@ -17,6 +17,7 @@ from relayd import Status
 from relayd.model import solver_counters
 from relayd.model.arguments import make_slot
 from relayd.model.slot import FIGURE_ROWS, FIGURES, GAP, MARGIN, POWER, STATUS
+from relayd.server.config.memory_budget import COMPILE_MEMORY_BYTES
 from relayd.solver import solve_slot
 from relayd.solver.reduced import descent
 from relayd.solver.reduced.algebra import Vector
@@ -79,6 +80,7 @@ def run_python(code, **environment):
 ASSEMBLY = """
 import re
 from relayd.solver.slots.kernel import KERNEL
+print(re.search(r"VmHWM:\\s*(\\d+) kB", open("/proc/self/status").read())[1])
 text = KERNEL._library.get_asm_str()
 # These two work on the antennas' sums, once a pass, so they have no rows to put side by side.
 per_pass = "_ZN[^,]*(6assess|12step_weights)B"
@@ -98,7 +100,9 @@ def test_the_code_is_vectorised_and_right_on_each_cpu(cpu, tmp_path):
     if cpu != "host":
         environment |= {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
     result = run_python(["-c", ASSEMBLY], **environment)
-    packed, scalar, uses_avx512, allocates = result.stdout.split()
+    peak_kib, packed, scalar, uses_avx512, allocates = result.stdout.split()
+    # The daemon tells operators that this much is enough.
+    assert 1024 * int(peak_kib) < COMPILE_MEMORY_BYTES
     assert int(packed) > 30 * int(scalar)
     assert allocates == "False"
     if cpu != "host":
