@@ -33,7 +33,7 @@ CARRIER, RESOURCE_BLOCKS, ANTENNAS = 3276, 273, 4
 MIXED_SLOTS = {CARRIER: 3 * len(KINDS), RESOURCE_BLOCKS: 30 * len(KINDS)}
 EVERYTHING = "everything"
 OTHERS = ("plain", "robust", "a downlink and a covariance for each row", "a binding antenna limit")
-ROUNDS, ROUND_SECONDS = 25, 0.04
+ROUNDS, ROUND_SECONDS = 60, 0.03
 PACED_ROUNDS, PACED_SLOTS = 5, 2100
 TARGET_RATIO = 1.6
 # With only two cores, the client shares the second thread's and sleeps while it waits.
@@ -199,7 +199,7 @@ def _cores_needed(seconds: float, serial: float, rows: int) -> str:
 
 def _report_estimate(timings: Timings) -> None:
     heading(
-        "An ESTIMATE of the cores for 500 us, by Amdahl's law from the daemon's times T1 and T2"
+        "An ESTIMATE of the cores for 500 us, by Amdahl's law from the best rounds' times T1 and T2"
     )
     print(
         "  The serial share is 2 T2 / T1 - 1, so it includes waiting and moving data between cores."
@@ -207,8 +207,9 @@ def _report_estimate(timings: Timings) -> None:
     columns = "{:<9}{:<9}{:<9}{:<11}{}".format
     figure("", columns("T1, us", "T2, us", "serial", "mean slot", "slowest"))
     for (rows, name), (one, two) in timings.items():
-        first, second = np.median(one.in_daemon), np.median(two.in_daemon)
-        serial = np.clip(2 * np.median(two.in_daemon / one.in_daemon) - 1, 0, 1)
+        # A shared host slows each core at its own times, which would pass for serial work.
+        first, second = one.in_daemon.min(), two.in_daemon.min()
+        serial = np.clip(2 * second / first - 1, 0, 1)
         cores = (_cores_needed(first * each, serial, rows) for each in (1, one.slowest_over_mean))
         times = (f"{each * 1e6:,.0f}" for each in (first, second))
         figure(f"{rows} rows, {name}", columns(*times, f"{serial:.0%}", *cores))
