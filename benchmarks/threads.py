@@ -1,6 +1,7 @@
 """A lane with two threads against one, from a C client, and the cores that a carrier would need.
 
-Each round runs one thread and then two, on the same slots.
+Each round runs one thread and then two, on the same slots. A shared host can slow either core for
+seconds on end, so each is run both ways round: one thread has its turn on both cores.
 """
 
 import math
@@ -9,7 +10,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,8 +33,9 @@ CARRIER, RESOURCE_BLOCKS, ANTENNAS = 3276, 273, 4
 # How many slots the mix with everything has, by rows. A full carrier's take a megabyte each.
 MIXED_SLOTS = {CARRIER: 3 * len(KINDS), RESOURCE_BLOCKS: 30 * len(KINDS)}
 EVERYTHING = "everything"
+NO_WORK = "no work"
 OTHERS = ("plain", "robust", "a downlink and a covariance for each row", "a binding antenna limit")
-ROUNDS, ROUND_SECONDS = 60, 0.03
+ROUNDS, ROUND_SECONDS = 40, 0.02
 PACED_ROUNDS, PACED_SLOTS = 5, 2100
 TARGET_RATIO = 1.6
 # With only two cores, the client shares the second thread's and sleeps while it waits.
@@ -59,7 +61,7 @@ class Timing(NamedTuple):
 
 
 Timings = dict[tuple[int, str], list[Timing]]  # by rows and options, for each of THREADS
-Paced = dict[str, list[np.ndarray]]
+Paced = dict[str, np.ndarray]  # by load: (threads, rounds, slots)
 
 
 class Controller(NamedTuple):
@@ -74,6 +76,22 @@ class Controller(NamedTuple):
         print(count, period, file=self.process.stdin, flush=True)
         latencies = np.array(self.process.stdout.readline().split(), float).reshape(count)
         return latencies, (self.daemon.scrape()[DAEMON_SECONDS] - before) / count
+
+    def _swap_cores(self) -> None:
+        other = {CPUS[-1]: CPUS[-2], CPUS[-2]: CPUS[-1]}
+        for thread in (self.process.pid, *os.listdir(f"/proc/{self.daemon.process.pid}/task")):
+            with suppress(ProcessLookupError):
+                cpus = os.sched_getaffinity(int(thread))
+                os.sched_setaffinity(int(thread), {other.get(cpu, cpu) for cpu in cpus})
+
+    def send_both_ways(self, count: int) -> tuple[np.ndarray, float]:
+        """The same, as the means over the two ways of placing the threads on the cores."""
+        results = []
+        for _ in range(2):
+            results.append(self.send(count))
+            self._swap_cores()
+        latencies, in_daemon = zip(*results, strict=True)
+        return np.mean(latencies, axis=0), float(np.mean(in_daemon))
 
 
 class Rig:
@@ -125,7 +143,8 @@ def _slots(rows: int) -> dict[str, list[Slot]]:
 def _back_to_back(rig: Rig, slots: list[Slot]) -> list[Timing]:
     with rig.controllers(slots) as controllers:
         passes = math.ceil(ROUND_SECONDS / controllers[0].send(len(slots))[0].sum())
-        table = [[each.send(passes * len(slots)) for each in controllers] for _ in range(ROUNDS)]
+        count = passes * len(slots)
+        table = [[each.send_both_ways(count) for each in controllers] for _ in range(ROUNDS)]
     timings = []
     for rounds in zip(*table, strict=True):
         latencies, in_daemon = zip(*rounds, strict=True)
@@ -133,15 +152,14 @@ def _back_to_back(rig: Rig, slots: list[Slot]) -> list[Timing]:
     return timings
 
 
-def _paced(rig: Rig, mix: list[Slot]) -> Paced:
-    idle = _slot(next(fading_slots(1)), {"active": False})
-    with rig.controllers(mix) as busy, rig.controllers([idle]) as no_work:
+def _paced(rig: Rig, loads: dict[str, list[Slot]]) -> Paced:
+    with ExitStack() as stack:
+        controllers = [stack.enter_context(rig.controllers(slots)) for slots in loads.values()]
         table = [
-            [each.send(PACED_SLOTS, SLOT_SECONDS)[0] for each in busy + no_work]
+            [[each.send(PACED_SLOTS, SLOT_SECONDS)[0] for each in both] for both in controllers]
             for _ in range(PACED_ROUNDS)
         ]
-    latencies = list(np.swapaxes(table, 0, 1))
-    return {EVERYTHING: latencies[: len(THREADS)], "no work": latencies[len(THREADS) :]}
+    return dict(zip(loads, np.moveaxis(table, 0, 2), strict=True))
 
 
 def measure() -> tuple[Timings, Paced]:
@@ -153,7 +171,12 @@ def measure() -> tuple[Timings, Paced]:
             for rows in slots
             for name, each in slots[rows].items()
         }
-        return timings, _paced(rig, slots[RESOURCE_BLOCKS][EVERYTHING])
+        loads = {
+            f"{RESOURCE_BLOCKS} rows, {EVERYTHING}": slots[RESOURCE_BLOCKS][EVERYTHING],
+            f"{CARRIER} rows, plain": slots[CARRIER]["plain"],
+            NO_WORK: [_slot(next(fading_slots(1)), {"active": False})],
+        }
+        return timings, _paced(rig, loads)
 
 
 def _threads(count: int) -> str:
@@ -176,16 +199,19 @@ def _report_carrier(timings: Timings) -> None:
 
 
 def _report_paced(paced: Paced) -> None:
-    heading(f"{RESOURCE_BLOCKS} rows due every 500 us: median and 99th percentile")
+    heading("A slot due every 500 us: median and 99th percentile")
     for name, latencies in paced.items():
         for threads, seconds in zip(THREADS, latencies, strict=True):
             percentiles = np.percentile(seconds, [50, 99]) * 1e6
             figure(f"{name}, {_threads(threads)}", "{:8.1f} us{:10.1f} us".format(*percentiles))
     heading("The same: % on time")
-    for threads, *both in zip(THREADS, paced[EVERYTHING], paced["no work"], strict=True):
-        busy, no_work = (100 * np.mean(seconds <= SLOT_SECONDS) for seconds in both)
-        at_least(f"{EVERYTHING}, {_threads(threads)}", busy, min(99, round(no_work, 2)))
-        figure(f"no work, {_threads(threads)}", f"{no_work:.4g}")
+    on_time = {name: 100 * np.mean(each <= SLOT_SECONDS, (1, 2)) for name, each in paced.items()}
+    for name, shares in on_time.items():
+        for threads, share, no_work in zip(THREADS, shares, on_time[NO_WORK], strict=True):
+            if name == NO_WORK:
+                figure(f"{name}, {_threads(threads)}", f"{share:.4g}")
+            else:
+                at_least(f"{name}, {_threads(threads)}", share, min(99, round(no_work, 2)))
 
 
 def _cores_needed(seconds: float, serial: float, rows: int) -> str:
@@ -199,20 +225,21 @@ def _cores_needed(seconds: float, serial: float, rows: int) -> str:
 
 def _report_estimate(timings: Timings) -> None:
     heading(
-        "An ESTIMATE of the cores for 500 us, by Amdahl's law from the best rounds' times T1 and T2"
+        "An ESTIMATE of the cores for 500 us, by Amdahl's law from the daemon's times T1 and T2"
     )
     print(
         "  The serial share is 2 T2 / T1 - 1, so it includes waiting and moving data between cores."
     )
     columns = "{:<9}{:<9}{:<9}{:<11}{}".format
-    figure("", columns("T1, us", "T2, us", "serial", "mean slot", "slowest"))
+    figure("", columns("T1, us", "T1 / T2", "serial", "mean slot", "slowest"))
     for (rows, name), (one, two) in timings.items():
-        # A shared host slows each core at its own times, which would pass for serial work.
-        first, second = one.in_daemon.min(), two.in_daemon.min()
-        serial = np.clip(2 * second / first - 1, 0, 1)
+        # The best round is the nearest to a core that has no busy neighbour.
+        first = one.in_daemon.min()
+        speed_up = np.median(one.in_daemon / two.in_daemon)
+        serial = np.clip(2 / speed_up - 1, 0, 1)
         cores = (_cores_needed(first * each, serial, rows) for each in (1, one.slowest_over_mean))
-        times = (f"{each * 1e6:,.0f}" for each in (first, second))
-        figure(f"{rows} rows, {name}", columns(*times, f"{serial:.0%}", *cores))
+        measured = (f"{first * 1e6:,.0f}", f"{speed_up:.2f}", f"{serial:.0%}")
+        figure(f"{rows} rows, {name}", columns(*measured, *cores))
 
 
 def main() -> None:

@@ -49,6 +49,8 @@ def keep_slots(requests):
 
 def seconds_each_slot():
     """One solve of each kept slot in turn, without the Python that checks and packs arguments."""
+    # The core has been running another process, which the first slot should not pay for.
+    solve_slot(_slots[-1])
     times = []
     for slot in _slots:
         start = time.perf_counter()
