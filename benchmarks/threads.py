@@ -79,10 +79,11 @@ class Controller(NamedTuple):
 
     def _swap_cores(self) -> None:
         other = {CPUS[-1]: CPUS[-2], CPUS[-2]: CPUS[-1]}
-        for thread in (self.process.pid, *os.listdir(f"/proc/{self.daemon.process.pid}/task")):
+        tasks = Path(f"/proc/{self.daemon.process.pid}/task").iterdir()
+        for thread in (self.process.pid, *(int(task.name) for task in tasks)):
             with suppress(ProcessLookupError):
-                cpus = os.sched_getaffinity(int(thread))
-                os.sched_setaffinity(int(thread), {other.get(cpu, cpu) for cpu in cpus})
+                cpus = os.sched_getaffinity(thread)
+                os.sched_setaffinity(thread, {other.get(cpu, cpu) for cpu in cpus})
 
     def send_both_ways(self, count: int) -> tuple[np.ndarray, float]:
         """The same, as the means over the two ways of placing the threads on the cores."""
