@@ -19,7 +19,7 @@ from tests.support.slots import KINDS, everything_on, hard_slot
 SLOTS = 210
 ROWS = 273
 ROUNDS = 15
-FORCED_ROUNDS = 3
+EVERY_LOOP_ROUNDS = 3
 
 _SEARCH = "solver/allocation/weight_search.py"
 _ALLOCATOR = "solver/allocation/allocator.py"
@@ -102,10 +102,10 @@ def main() -> None:
         columns = ("median", "slowest", "1.1.0 median", "slowest", "every pass", "every loop")
         figure("", "".join(f"{column:>13}" for column in columns))
         for name, cases in sets.items():
-            now, before = times[name] = _least_microseconds([timer, last], cases, ROUNDS)
-            passes = _least_microseconds([every_pass], cases, FORCED_ROUNDS)
+            now, before, passes = _least_microseconds([timer, last, every_pass], cases, ROUNDS)
+            times[name] = now, before
             # With no early exits the channels hardly matter, so one slot of each kind is enough.
-            loops = _least_microseconds([every_loop], cases[: len(KINDS)], FORCED_ROUNDS)
+            loops = _least_microseconds([every_loop], cases[: len(KINDS)], EVERY_LOOP_ROUNDS)
             row = (np.median(now), now.max(), np.median(before), before.max())
             row += (passes.max(), loops.max())
             figure(name, "".join(f"{value:>13,.0f}" for value in row))
