@@ -36,7 +36,7 @@ EVERY_PASS = (
 EVERY_LOOP = (
     *EVERY_PASS,
     ("solver/allocation/sharing.py", "if step > 0 and higher <=", "if False and higher <="),
-    ("solver/allocation/replanning.py", "if not any_row(newly_lost):", "if False:"),
+    ("solver/allocation/replanning.py", " or not any_row(unweighted)", ""),
     ("solver/allocation/replanning.py", "& (power <= most)", "& (power <= most) & False"),
     ("solver/reduced/search.py", "if steps == 1 or not any_row(wanted):", "if steps == 1:"),
     ("solver/reduced/search.py", "if not any_row(wanted):", "if False:"),

@@ -1,10 +1,13 @@
 """More power never serves worse: sweeps of the antennas' limits, over slots that are hard."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import relayd
 from relayd import Status
+from relayd.study.channels import rayleigh
 from tests.support import lagrange
 from tests.support.physics import antenna_watts
 from tests.support.radios import solve
@@ -87,6 +90,39 @@ def test_a_row_at_the_edge_of_its_guarantee_does_not_depend_on_the_path_of_the_w
 def test_muting_under_a_higher_limit_never_loses_more_than_one_row(kind, csi_error):
     for size, _, solutions in sweeps(kind, csi_error):
         assert largest_fall([np.sum(each.status == Status.OK) for each in solutions]) <= 1, size
+
+
+def rayleigh_terminals(seed, antennas):
+    channels = rayleigh(np.random.default_rng(seed), 2, 273, antennas)
+    return [relayd.Terminal(each, 100, 1, 10) for each in channels]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_muting_with_a_limit_on_each_row_and_a_derated_antenna_loses_no_rows(seed):
+    terminals = rayleigh_terminals(seed, 4)
+    counts = []
+    for watts in np.geomspace(100, 3000, 30):
+        limits = watts * np.array([0.01, 1, 1, 1])
+        solution = relayd.solve(*terminals, 1, max_antenna_power_watts=limits, max_power_watts=10)
+        ok = solution.status == Status.OK
+        assert np.all(solution.power_watts[ok] <= 10)
+        counts.append(ok.sum())
+    check_on_the_air(solution, (*terminals, 1), limits, "complex128")
+    assert largest_fall(counts) <= 1
+
+
+@pytest.mark.parametrize("slot_policy", ["mute", "share"])
+@pytest.mark.parametrize("seed", range(10))
+def test_every_row_is_served_just_above_loads_that_are_known_to_serve_them(seed, slot_policy):
+    terminals = rayleigh_terminals(seed, 2)
+    # Solving as if the first antenna were weaker gives matrices that spare it.
+    gains = np.array([0.3, 1])
+    witness = relayd.solve(*(replace(t, downlink=t.channel * gains) for t in terminals), 1)
+    ok = witness.status == Status.OK
+    loads = antenna_watts(witness.matrix * gains[:, None], *terminals, 1).sum(axis=0)
+    options = {"max_antenna_power_watts": 10**0.01 * loads.astype(float), "active": ok}
+    solution = relayd.solve(*terminals, 1, slot_policy=slot_policy, **options)
+    assert np.all(solution.status[ok] == Status.OK)
 
 
 @every_kind

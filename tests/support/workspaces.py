@@ -225,6 +225,7 @@ class HandBuiltWorkspace:
             wanted_cap=math.inf,
             demand_watts=float(self.wanted[-1]),
             all_fit=False,
+            may_all_fit=False,
             is_settled=False,
         )
         return _step_weights(self._place, assessment, last)

@@ -5,6 +5,7 @@ import math
 from relayd.jit.llvm import inlined
 from relayd.jit.pointers import Pointer
 from relayd.model import slot
+from relayd.model.fields import Q15
 from relayd.solver.allocation.assessment import Assessment, set_rooms
 from relayd.solver.allocation.muting import MUTE, WITHDRAW, admit_in_order, sort_rows
 from relayd.solver.allocation.pass_kinds import DELIVER, REDUCE, SOLVE, plain_pass
@@ -54,15 +55,16 @@ def _rebalance(job: Pointer[Job], assessment: Assessment) -> Assessment:
     """Under `mute`, this also withdraws the rows for which there is still no room."""
     args = job_of(job).args
     workspace = job_of(job).workspace
-    has_best_effort = has_flag(args, slot.BEST_EFFORT_FLAG)
-    if assessment.all_fit and assessment.is_settled and not has_best_effort:
+    # Under other weights, Q15's rounding could fail an OK row that is near a limit.
+    weighs_best_effort = has_flag(args, slot.BEST_EFFORT_FLAG) and args.matrix_format != Q15
+    if assessment.all_fit and assessment.is_settled and not weighs_best_effort:
         return assessment
     this_pass = rebalancing_pass(job, BEST_EFFORT if workspace.shares else OK)
     assessment = improve(job, this_pass, assessment)
     if workspace.shares:
         return assessment
     # Best effort has a say only now, so that it cannot cost an OK row.
-    if has_best_effort and assessment.all_fit:
+    if weighs_best_effort and assessment.all_fit:
         this_pass = rebalancing_pass(job, BEST_EFFORT)
         assessment = improve(job, this_pass, run_and_assess(job, this_pass))
     if not assessment.all_fit:

@@ -17,6 +17,7 @@ from relayd.solver.allocation.muting import (
 from relayd.solver.allocation.pass_kinds import PLAN, REBALANCE, Pass
 from relayd.solver.allocation.sharing import (
     fits,
+    has_hopeless_rows,
     highest_cap,
     mean_margin_db,
     sum_at_cap,
@@ -55,6 +56,7 @@ class Assessment(NamedTuple):
     wanted_cap: float  # the cap for which the workspace's `wanted` holds the sums
     demand_watts: float  # what the rows would send with no shared limit, weighted
     all_fit: bool  # no row has to give way
+    may_all_fit: bool  # under `share`: other weights might serve every row in full
     is_settled: bool  # no other weights would gain anything worth a pass
 
 
@@ -66,6 +68,7 @@ def as_settled(assessment: Assessment) -> Assessment:
         wanted_cap=assessment.wanted_cap,
         demand_watts=assessment.demand_watts,
         all_fit=assessment.all_fit,
+        may_all_fit=assessment.may_all_fit,
         is_settled=True,
     )
 
@@ -145,10 +148,12 @@ def _assess_sharing(args: KernelArguments, workspace: Workspace, this_pass: Pass
     if this_pass.kind != REBALANCE and cap < math.inf:
         planned_cap = this_pass.cap if this_pass.kind == PLAN else math.inf
         loss = _RESIZING_LOSS * capped_share * abs(math.log(cap / planned_cap))
+    is_overloaded = not all_fit and demand[weighted] > workspace.sent[weighted] + gap
+    # Only on exact channels is a plan the least that a row can take, and an overload a proof.
+    may_all_fit = not (is_overloaded or args.has_errors or has_hopeless_rows(workspace))
     if all_fit:
         is_settled = gap <= POWER_GAP * demand[total_index(workspace)] and loss <= _MARGIN_GAP
     else:
-        is_overloaded = demand[weighted] > workspace.sent[weighted] + gap
         is_settled = is_overloaded and gap / workspace.sent[weighted] + loss <= _MARGIN_GAP
     return Assessment(
         cap=cap,
@@ -156,6 +161,7 @@ def _assess_sharing(args: KernelArguments, workspace: Workspace, this_pass: Pass
         wanted_cap=wanted_cap,
         demand_watts=demand[weighted],
         all_fit=all_fit,
+        may_all_fit=may_all_fit,
         is_settled=is_settled,
     )
 
@@ -198,6 +204,7 @@ def _assess_muting(args: KernelArguments, workspace: Workspace, this_pass: Pass)
         wanted_cap=wanted_cap,
         demand_watts=demand[weighted],
         all_fit=all_fit,
+        may_all_fit=False,
         is_settled=is_settled,
     )
 

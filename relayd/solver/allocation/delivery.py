@@ -11,6 +11,7 @@ from relayd.solver.allocation.workspace import (
     Demand,
     StoredPlan,
     Workspace,
+    choices_of,
     loads_of,
     total_index,
 )
@@ -95,16 +96,16 @@ def _reduce_at_final_weights(
     """The beams are formed again, as keeping them would take more memory than the answer."""
     weights = weights_from(workspace.inverse_roots, workspace.antennas)
     planned = weights_from(workspace.planned_inverse_roots, workspace.antennas)
-    choices = stored.flags.choices
+    choices = choices_of(workspace, block.start // WIDTH)
     if not _is_rebalanced(workspace):
         return reduce_block_not_inlined(args, block, memory, planned, choices), stored.alpha
     with_own_beams = Weights(planned.inverse_roots, True, planned.any_is_off)
     reduced = reduce_block_not_inlined(args, block, memory, with_own_beams, choices)
     output, basis, _, _ = reduced.context
-    down, alpha = rebalanced(
-        basis.down, stored.alpha, weights, choices.is_unweighted, output.scratch
+    down, alpha = rebalanced(basis.down, stored.alpha, weights, choices.least_root, output.scratch)
+    reciprocal = is_held_reciprocal(
+        args, stored.flags.is_white, choices.least_root, planned, weights
     )
-    reciprocal = is_held_reciprocal(args, stored, planned, weights)
     context = context_for(
         args,
         reduced.values,

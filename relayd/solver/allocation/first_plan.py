@@ -31,7 +31,6 @@ from relayd.solver.blocks.planning import (
     robust_problem,
 )
 from relayd.solver.blocks.reducing import (
-    RowChoices,
     no_choices,
     prefetch_around,
     reduce_block_not_inlined,
@@ -48,9 +47,9 @@ _LARGEST_FLOAT = 1.79e308
 @inlined
 def _stored(planned: PlannedBlock, alpha: Matrix, status: Floats, is_served: Mask) -> StoredPlan:
     unit = planned.reduced.context.basis.unit
-    choices = RowChoices(planned.is_loaded, no_choices().is_unweighted)
+    flags = RowFlags(planned.is_loaded, full(0.0) > 0.0, planned.reduced.is_white, is_served)
     bound = minimum(planned.plan.bound * unit * unit, _LARGEST_FLOAT)
-    return StoredPlan(alpha, status, bound, RowFlags(choices, planned.reduced.is_white, is_served))
+    return StoredPlan(alpha, status, bound, flags)
 
 
 @inlined
@@ -83,7 +82,7 @@ def _enter_for_antenna_limits(
     status = where((status == OK) & ~(need < math.inf), IMPRECISE, status)
     status = where((status == OK) & (need > limit_watts), OVER_POWER_LIMIT, status)
     robust = robust_problem(args, link, uncertainty)
-    rows = WeightedRows(robust, basis.down, basis.watts, limit_watts, no_choices().is_unweighted)
+    rows = WeightedRows(robust, basis.down, basis.watts, limit_watts, full(0.0) > 0.0)
 
     has_best_effort = workspace.shares or has_flag(args, slot.BEST_EFFORT_FLAG)
     falls_short = has_usable_channels(reduced) & ~(status == OK) & has_best_effort

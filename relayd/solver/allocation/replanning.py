@@ -3,7 +3,7 @@
 import math
 
 from relayd.jit.llvm import WIDTH, inlined, not_inlined
-from relayd.jit.vectors import Floats, Mask, any_row, full, minimum, where
+from relayd.jit.vectors import Floats, Mask, any_row, full, minimum, sqrt, where
 from relayd.model import slot
 from relayd.solver.allocation.demand import (
     Direction,
@@ -17,6 +17,7 @@ from relayd.solver.allocation.workspace import (
     RowFlags,
     StoredPlan,
     Workspace,
+    choices_of,
     loads_of,
     total_index,
 )
@@ -26,14 +27,25 @@ from relayd.solver.antennas.subspace import Subspace
 from relayd.solver.antennas.weighting import Weights, rebalanced, weighted_subspace, weights_from
 from relayd.solver.blocks.memory import BlockMemory
 from relayd.solver.blocks.planning import exact_channel_plan, robust_problem
-from relayd.solver.blocks.reducing import RowChoices, is_reciprocal, no_choices, uncertainty_of
-from relayd.solver.inputs import Block, KernelArguments, Values, has_flag, read_values
+from relayd.solver.blocks.reducing import is_reciprocal, uncertainty_of
+from relayd.solver.inputs import (
+    Block,
+    KernelArguments,
+    Values,
+    has_flag,
+    has_row_limit,
+    read_values,
+)
 from relayd.solver.reduced.algebra import Matrix, Symmetric
 from relayd.solver.reduced.guarantee import is_uncertain
 from relayd.solver.reduced.problem import at_power, is_feasible, problem_for
 from relayd.solver.reduced.robust import capped_plan
 from relayd.solver.reduced.service import need_of, shortfalls_of
 from relayd.solver.statuses import OK
+
+# These find the heaviest weight that a row can heed to within 30%, among those up to 2500.
+_BISECTIONS = 5
+_LOWEST_LEAST_ROOT = 0.02
 
 
 @inlined
@@ -121,6 +133,7 @@ def plan_block_again(
     """Each row takes the least weighted power, or if that is over the cap, its best effort there.
 
     A row that the weights would cost its guarantee, or take over its own limit, ignores them.
+    Under `mute` with a limit on each row, it heeds as much of them as a bisection finds it can.
     """
     index = block.start // WIDTH
     stored = workspace.plans[index]
@@ -130,19 +143,30 @@ def plan_block_again(
     scratch = scratch_in(memory.scratch, args, True)
     values, _ = read_values(args, block)
     scales = load_downlinks(args, block, values, scratch)
-    unweighted = no_choices().is_unweighted
-    for _ in range(2):
-        down = weighted_subspace(weights, unweighted, scratch, scales)
-        reciprocal = is_reciprocal(args, flags.is_white, weights, unweighted)
+    bisections = _BISECTIONS if has_row_limit(args) and not workspace.shares else 0
+    least_root = full(0.0)
+    unweighted = least_root > 0.0
+    serving_root = full(1.0)
+    failing_root = where(stored.status == OK, _LOWEST_LEAST_ROOT, serving_root)
+    for attempt in range(bisections + 2):
+        down = weighted_subspace(weights, least_root, scratch, scales)
+        reciprocal = is_reciprocal(args, flags.is_white, weights, least_root)
         rows = _weighted_rows(args, values, workspace.uplinks[index], down, reciprocal, unweighted)
         most = _most_watts(workspace, index, rows, this_pass.cap) / rows.watts
+        most = where(unweighted & (least_root < 1.0), math.inf, most)
         alpha, need = _plan_direction(args, rows, stored, most, this_pass.steps)
         direction = _direction(workspace, stored, alpha, need)
         offer = demand_for(workspace, sensitivities, scratch, rows, direction, need_watts)
-        newly_lost = flags.is_served & ~(offer.demand.claim > 0.0) & ~unweighted
-        if not any_row(newly_lost):
+        is_lost = flags.is_served & ~(offer.demand.claim > 0.0)
+        if attempt == 0:
+            unweighted = is_lost
+        else:
+            serving_root = where(is_lost, serving_root, least_root)
+            failing_root = where(is_lost, least_root, failing_root)
+        if attempt > bisections or not any_row(unweighted):
             break
-        unweighted = unweighted | newly_lost
+        least_root = sqrt(serving_root * failing_root) if attempt < bisections else serving_root
+        least_root = where(unweighted, least_root, full(0.0))
 
     demand, loads, _ = offer
     # An exact plan is at its need already, and scaling would only add rounding.
@@ -150,10 +174,10 @@ def plan_block_again(
     at_need = at_power(geometry, alpha, demand.claim / (rows.watts * loads.weighted))
     alpha = where((demand.status == OK) & ~(need >= 0.0), at_need, alpha)
     alpha = where(demand.claim > 0.0, alpha, stored.alpha)
-    choices = RowChoices(flags.choices.is_loaded, rows.is_unweighted)
-    workspace.plans[index] = StoredPlan(
-        alpha, stored.status, stored.bound, RowFlags(choices, flags.is_white, flags.is_served)
-    )
+    flags = RowFlags(flags.is_loaded, unweighted, flags.is_white, flags.is_served)
+    workspace.plans[index] = StoredPlan(alpha, stored.status, stored.bound, flags)
+    if not workspace.shares:
+        workspace.least_roots[index] = least_root
     enter_demand(workspace, sensitivities, index, rows, offer, this_pass)
 
 
@@ -170,15 +194,18 @@ def rebalance_block(
     index = block.start // WIDTH
     stored = workspace.plans[index]
     need_watts = workspace.demands[index].need_watts
-    unweighted = stored.flags.choices.is_unweighted
+    least_root = choices_of(workspace, index).least_root
     planned_weights = weights_from(workspace.planned_inverse_roots, workspace.antennas)
     weights = weights_from(workspace.inverse_roots, workspace.antennas)
     scratch = scratch_in(memory.scratch, args, True)
     values, _ = read_values(args, block)
     scales = load_downlinks(args, block, values, scratch)
-    planned = weighted_subspace(planned_weights, unweighted, scratch, scales)
-    down, alpha = rebalanced(planned, stored.alpha, weights, unweighted, scratch)
-    reciprocal = is_held_reciprocal(args, stored, planned_weights, weights)
+    planned = weighted_subspace(planned_weights, least_root, scratch, scales)
+    down, alpha = rebalanced(planned, stored.alpha, weights, least_root, scratch)
+    reciprocal = is_held_reciprocal(
+        args, stored.flags.is_white, least_root, planned_weights, weights
+    )
+    unweighted = stored.flags.is_unweighted
     rows = _weighted_rows(args, values, workspace.uplinks[index], down, reciprocal, unweighted)
     direction = _direction(workspace, stored, alpha, full(math.nan))
     offer = demand_for(workspace, sensitivities, scratch, rows, direction, need_watts)
@@ -187,9 +214,12 @@ def rebalance_block(
 
 @inlined
 def is_held_reciprocal(
-    args: KernelArguments, stored: StoredPlan, planned_weights: Weights, weights: Weights
+    args: KernelArguments,
+    is_white: Mask,
+    least_root: Floats,
+    planned_weights: Weights,
+    weights: Weights,
 ) -> Mask:
     """Where a rebalanced row still transmits in the subspace in which it receives."""
-    unweighted = stored.flags.choices.is_unweighted
-    was_reciprocal = is_reciprocal(args, stored.flags.is_white, planned_weights, unweighted)
-    return is_reciprocal(args, was_reciprocal, weights, unweighted)
+    was_reciprocal = is_reciprocal(args, is_white, planned_weights, least_root)
+    return is_reciprocal(args, was_reciprocal, weights, least_root)

@@ -44,6 +44,12 @@ def sum_at_cap(workspace: Workspace, cap: float, sums: Pointer[float]) -> None:
 
 
 @inlined
+def has_hopeless_rows(workspace: Workspace) -> bool:
+    """Whether any row claims infinitely much."""
+    return _below_and_at(workspace, weighted_index(workspace), math.inf)[1] > 0.0
+
+
+@inlined
 def fits(workspace: Workspace, sums: Pointer[float], rooms: Pointer[float]) -> bool:
     all_fit = True
     for index in range(weighted_index(workspace) + 1):

@@ -16,6 +16,8 @@ from relayd.solver.statuses import BEST_EFFORT, OK
 # After the first plan, a slot gets at most this many more, and then this many rebalancings.
 PLANS = 3
 REBALANCINGS = 3
+# On exact channels, `share` first makes up to this many plans with no cap, while all rows may fit.
+_UNCAPPED_PLANS = 6
 # With few rows the loads are less smooth, and passes cost less. So a slot with fewer rows than
 # this gets more passes in proportion, up to this many times as many.
 _FULL_SLOT_ROWS = 256
@@ -79,11 +81,20 @@ def improve(job: Pointer[Job], this_pass: Pass, last: Assessment) -> Assessment:
     best = last
     copy_numbers(workspace.best_log_weights, workspace.log_weights, workspace.antennas)
     step = first_step(workspace, is_replanned)
-    for _ in range((PLANS if is_replanned else REBALANCINGS) * _extra(workspace)):
+    passes = (PLANS if is_replanned else REBALANCINGS) * _extra(workspace)
+    uncapped_plans = _UNCAPPED_PLANS if is_replanned else 0
+    while passes:
         if last.is_settled or step.length < _LEAST_STEP:
             break
         step = step_weights(workspace, last, step)
-        last = run_and_assess(job, with_cap(this_pass, step.cap))
+        cap = step.cap
+        if last.may_all_fit and uncapped_plans:
+            # A row that is planned for a cap would seem to need more than it does.
+            cap = math.inf
+            uncapped_plans -= 1
+        else:
+            passes -= 1
+        last = run_and_assess(job, with_cap(this_pass, cap))
         if last.merit >= best.merit:
             best = last
             copy_numbers(workspace.best_log_weights, workspace.log_weights, workspace.antennas)

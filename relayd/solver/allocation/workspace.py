@@ -8,7 +8,7 @@ import numpy as np
 from relayd.jit.llvm import WIDTH, inlined
 from relayd.jit.memory import address_of, advance, pointer_to
 from relayd.jit.pointers import Int32, Pointer, take_array, zeroed
-from relayd.jit.vectors import Floats, Mask, full
+from relayd.jit.vectors import Floats, Mask, full, where
 from relayd.model import slot
 from relayd.solver.antennas.reduction import Uplinks
 from relayd.solver.blocks.reducing import RowChoices
@@ -23,7 +23,8 @@ _LEAST_CHUNK_BLOCKS = 2
 
 
 class RowFlags(NamedTuple):
-    choices: RowChoices
+    is_loaded: Mask  # as in `RowChoices`
+    is_unweighted: Mask  # the row ignores the weights, or under `mute` part of them
     is_white: Mask  # the relay's noise is
     is_served: Mask  # with no weights, the row meets its targets or has a best effort
 
@@ -65,6 +66,7 @@ class Workspace(NamedTuple):
     loads: Pointer[Floats]  # see `loads_of`
     shortfalls: Pointer[Shortfalls]  # for each block, while `share` seeks the weights
     misses: Pointer[Floats]  # for each block, under `mute`: a best-effort row's shortfall
+    least_roots: Pointer[Floats]  # for each block, under `mute`: an unweighted row's `least_root`
     sort_keys: Pointer[int]  # these three have one entry for each row
     order: Pointer[Int32]
     spare_order: Pointer[Int32]
@@ -112,6 +114,13 @@ def load_of_row(workspace: Workspace, index: int, row: int) -> float:
 
 
 @inlined
+def choices_of(workspace: Workspace, index: int) -> RowChoices:
+    flags = workspace.plans[index].flags
+    least_root = full(1.0) if workspace.shares else workspace.least_roots[index]
+    return RowChoices(flags.is_loaded, where(flags.is_unweighted, least_root, full(0.0)))
+
+
+@inlined
 def limits_of(args: KernelArguments) -> Limits:
     has_sums = args.sizes[slot.ANTENNA_POWER] != 0
     is_finite = args.max_slot_power_watts < math.inf
@@ -149,6 +158,7 @@ def workspace_at(address: int, args: KernelArguments, limits: Limits) -> tuple[W
     shortfall_blocks = blocks if n and limits.are_shared else 0
     shortfalls, shortfalls_end = take_array(address, zeroed(Shortfalls), shortfall_blocks)
     misses, address = take_array(address, full(0.0), demand_blocks)
+    least_roots, address = take_array(address, full(0.0), blocks if n else 0)
     sort_keys, address = take_array(address, 0, WIDTH * demand_blocks)
     order, address = take_array(address, _row_number(), WIDTH * demand_blocks)
     spare_order, address = take_array(address, _row_number(), WIDTH * demand_blocks)
@@ -176,6 +186,7 @@ def workspace_at(address: int, args: KernelArguments, limits: Limits) -> tuple[W
         loads=loads,
         shortfalls=shortfalls,
         misses=misses,
+        least_roots=least_roots,
         sort_keys=sort_keys,
         order=order,
         spare_order=spare_order,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.pointers import Pointer
-from relayd.jit.vectors import Floats, Mask, full, sqrt, where
+from relayd.jit.vectors import Floats, Mask, full, maximum, sqrt, where
 from relayd.solver.antennas.scratch import Scratch
 from relayd.solver.antennas.subspace import Subspace, span, with_basis_norm
 from relayd.solver.reduced.algebra import (
@@ -43,32 +43,32 @@ def weights_from(inverse_roots: Pointer[float], antennas: int) -> Weights:
 
 
 @inlined
-def leave_unchanged(weights: Weights, unweighted: Mask) -> Mask:
+def leave_unchanged(weights: Weights, least_root: Floats) -> Mask:
     """The rows whose downlinks these weights leave as they are."""
-    return (unweighted & (not weights.any_is_off)) | (not weights.any_differs)
+    return ((least_root >= 1.0) & (not weights.any_is_off)) | (not weights.any_differs)
 
 
 @inlined
-def _inverse_root(weights: Weights, unweighted: Mask, antenna: int) -> Floats:
+def _inverse_root(weights: Weights, least_root: Floats, antenna: int) -> Floats:
     root = weights.inverse_roots[antenna] if weights.any_differs else 1.0
-    return where(unweighted, 1.0 if root > 0.0 else 0.0, full(root))
+    return maximum(least_root, root) if root > 0.0 else full(0.0)
 
 
 @not_inlined
 def weighted_subspace(
-    weights: Weights, unweighted: Mask, scratch: Scratch, scales: tuple[Floats, Floats]
+    weights: Weights, least_root: Floats, scratch: Scratch, scales: tuple[Floats, Floats]
 ) -> Subspace:
-    """Fill the scratch's send beams. `unweighted` rows heed only which antennas are off."""
+    """Fill the scratch's send beams. A row raises each live antenna's W^(−1/2) to `least_root`."""
     n = scratch.antennas
     for j in range(n):
-        root = _inverse_root(weights, unweighted, j)
+        root = _inverse_root(weights, least_root, j)
         scratch.send1[j] = stretch(root, scratch.downlink1[j])
         scratch.row[j] = stretch(root, scratch.downlink2[j])
     subspace = span(scratch.send1, scratch.row, scratch.send2, n, scales)
     if not weights.any_differs:
         return subspace
     for j in range(n):
-        root = _inverse_root(weights, unweighted, j)
+        root = _inverse_root(weights, least_root, j)
         scratch.send1[j] = stretch(root, scratch.send1[j])
         scratch.send2[j] = stretch(root, scratch.send2[j])
     return with_basis_norm(subspace, scratch.send1, scratch.send2, n)
@@ -109,11 +109,11 @@ def _with_phase(down: Subspace, phase: Complex, scratch: Scratch) -> Subspace:
 
 @not_inlined
 def rebalanced(
-    planned: Subspace, alpha: Matrix, weights: Weights, unweighted: Mask, scratch: Scratch
+    planned: Subspace, alpha: Matrix, weights: Weights, least_root: Floats, scratch: Scratch
 ) -> tuple[Subspace, Matrix]:
     """The subspace and the direction of α for other weights, with both terminals' Aᵀg held."""
     scales = planned.norm1 * planned.inverse1, planned.norm2 * planned.inverse2
-    down = weighted_subspace(weights, unweighted, scratch, scales)
+    down = weighted_subspace(weights, least_root, scratch, scales)
     down = _with_phase(down, planned.phase, scratch)
     top = scale(planned.norm1 / down.norm1, alpha.top)
     heard2 = transpose_times(alpha, Vector(planned.cos, planned.sin))

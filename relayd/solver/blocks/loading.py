@@ -64,8 +64,8 @@ def _better_of_both(
 ) -> PlannedBlock:
     context = planned.reduced.context
     block = context.output.block
-    no_row = no_choices().is_unweighted
-    loaded = reduce_block_not_inlined(args, block, memory, weights, RowChoices(tried, no_row))
+    zero = full(0.0)
+    loaded = reduce_block_not_inlined(args, block, memory, weights, RowChoices(tried, zero))
     plan, status = plan_rows(args, loaded, True, where(tried, loaded.status, full(SKIPPED)))
     watts = loaded.context.basis.watts
     unloaded_need = need_watts(planned.plan, planned.status, context.basis.watts)
@@ -76,7 +76,7 @@ def _better_of_both(
         is_cheaper | (~(planned.status == OK) & (errors[0] + errors[1] > _LARGE_ERRORS))
     )
     if any_row(tried & ~wins):
-        loaded = reduce_block_not_inlined(args, block, memory, weights, RowChoices(wins, no_row))
+        loaded = reduce_block_not_inlined(args, block, memory, weights, RowChoices(wins, zero))
     # Only the bound for the true covariance is a bound, and only its verdict a proof.
     bound = planned.plan.bound * (context.basis.watts / watts)
     plan = where(wins, Plan(plan.alpha, plan.power, bound), planned.plan)

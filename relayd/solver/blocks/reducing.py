@@ -48,7 +48,7 @@ class RowChoices(NamedTuple):
     """The rows that are not reduced as the others are."""
 
     is_loaded: Mask  # their covariance gets diagonal loading
-    is_unweighted: Mask  # they ignore the antennas' weights
+    least_root: Floats  # the least W^(−1/2) that a row heeds: 0 for all weights, and 1 for none
 
 
 class ReducedBlock(NamedTuple):
@@ -60,8 +60,7 @@ class ReducedBlock(NamedTuple):
 
 @inlined
 def no_choices() -> RowChoices:
-    no_row = full(0.0) > 0.0
-    return RowChoices(no_row, no_row)
+    return RowChoices(full(0.0) > 0.0, full(0.0))
 
 
 @inlined
@@ -112,11 +111,11 @@ def loading_watts(values: Values) -> Floats:
 
 @inlined
 def is_reciprocal(
-    args: KernelArguments, is_white: Mask, weights: Weights, unweighted: Mask
+    args: KernelArguments, is_white: Mask, weights: Weights, least_root: Floats
 ) -> Mask:
     """Where the relay transmits in the very subspace in which it receives."""
     has_downlinks = args.buffers.downlink1 | args.buffers.downlink2 != 0
-    return is_white & leave_unchanged(weights, unweighted) & (not has_downlinks)
+    return is_white & leave_unchanged(weights, least_root) & (not has_downlinks)
 
 
 @inlined
@@ -189,7 +188,7 @@ def reduce_block(
     if has_two_subspaces(args, weights.any_differs):
         if buffers.downlink1 | buffers.downlink2:
             scales = load_downlinks(args, block, values, scratch)
-        down = weighted_subspace(weights, choices.is_unweighted, scratch, scales)
+        down = weighted_subspace(weights, choices.least_root, scratch, scales)
 
     output = MatrixOutput(
         scratch=scratch,
@@ -201,7 +200,7 @@ def reduce_block(
         trace=noise.trace,
         loads=memory.loads,
     )
-    reciprocal = is_reciprocal(args, noise.white, weights, choices.is_unweighted)
+    reciprocal = is_reciprocal(args, noise.white, weights, choices.least_root)
     context = context_for(args, values, output, (up, down), noise.watts, condition, reciprocal)
     feasible = is_feasible(context.link) & (down.norm1 > 0.0) & (down.norm2 > 0.0)
     valid = valid & noise.usable & up.finite & down.finite
