@@ -105,6 +105,13 @@ def test_fuzz_tables(tmp_path):
     assert outcomes == {"read", "refused"}
 
 
+def test_a_very_long_number_or_name_is_not_repeated_whole(tmp_path):
+    assert outcome(quantities.parse_watts, "-" + "9" * 5000) == "refused"
+    path = tmp_path / "a.csv"
+    path.write_text(f"a{'9' * 5000}_0,b_0\n1j,2j\n")
+    assert outcome(read, path) == "refused"
+
+
 def test_fuzz_names(tmp_path):
     path = save_npz(tmp_path, h1=H1, h2=H2)
     assert {outcome(read, path, h1=f"h1{text}"[:99]) for text in texts(4, 500)} == {

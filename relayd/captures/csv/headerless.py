@@ -10,7 +10,7 @@ from relayd.captures.csv.columns import gain_stems, is_header
 from relayd.captures.csv.table import DELIMITERS, Table, make_table, split
 from relayd.captures.offers import are_named_as_a_pair, offer_lines
 from relayd.captures.source import ReadOptions
-from relayd.common.text import Text, quoted
+from relayd.common.text import MAX_QUOTED, Text, quoted
 from relayd.model.fields import MAX_ANTENNAS
 
 _NESTED = ("terminals", "antennas", "iq")
@@ -106,6 +106,8 @@ def missing_header(text: Text, names: tuple[str, ...]) -> ValueError:
         cells = split(line, delimiter)
         stems = gain_stems(cells)[: len(names)]
         if len(stems) == len(names) and is_header(cells, stems) and len(cells) > 1:
+            if max(map(len, stems)) > MAX_QUOTED:
+                break
             flags = ("--h1", "--h2") if len(names) == 2 else ("--channels",)
             words = [word for pair in zip(flags, stems, strict=True) for word in pair]
             is_likely = (

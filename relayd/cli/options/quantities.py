@@ -27,7 +27,8 @@ def parse_watts(text: str) -> float:
     if match and unit in _WATTS:
         watts = float(match["number"]) * _WATTS[unit]
         if watts < 0:
-            raise ValueError(f"{quoted(text)} is negative; for decibels write {match['number']}dBm")
+            number = float(match["number"])
+            raise ValueError(f"{quoted(text)} is negative; for decibels write {number:g}dBm")
         return watts
     raise ValueError(f"{quoted(text)} is not a power such as 0.2, 0.2W, 200mW, 23dBm or -7dBW")
 
