@@ -41,8 +41,9 @@ SLEEPERS = _FIELDS["sleepers"][1]
 SEMAPHORE = _FIELDS["semaphore"][1]
 _HALF_WORD = 16
 
-# The leader spins, then offers its core, and at last sleeps: a helper may be waiting for that core.
-_YIELD_AFTER_SECONDS = 10e-6
+# After this long any spinning thread offers its core, which the one it waits for may need.
+YIELD_AFTER_SECONDS = 10e-6
+# A leader that is still waiting for its helpers then sleeps.
 _SLEEP_AFTER_SECONDS = 500e-6
 _SLEEP_MICROSECONDS = 50
 
@@ -99,7 +100,7 @@ def wait_for_chunks(team: int, chunks: int) -> None:
         waited = monotonic_seconds() - started
         if waited > _SLEEP_AFTER_SECONDS:
             call_c("usleep", (_SLEEP_MICROSECONDS,))
-        elif waited > _YIELD_AFTER_SECONDS:
+        elif waited > YIELD_AFTER_SECONDS:
             call_c("sched_yield", (0,))
         else:
             pause()

@@ -23,6 +23,7 @@ from relayd.jit.llvm import (
     as_floats,
     call,
     implement,
+    inlined,
     splat,
     vector,
 )
@@ -223,6 +224,11 @@ _define(
     lambda builder, mask: call(builder, f"llvm.vector.reduce.or.v{WIDTH}i1", I1, mask),
     MASK,
 )
+
+
+@inlined
+def no_rows() -> Mask:
+    return full(0.0) > 0.0
 
 
 def sum_rows(value: Floats) -> float:

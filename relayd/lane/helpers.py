@@ -12,8 +12,17 @@ from relayd.jit.atomics import add_in_order, load_acquire, pause
 from relayd.jit.cache import compile_cached
 from relayd.jit.llvm import inlined
 from relayd.jit.system import call_address, call_c, monotonic_seconds
-from relayd.jit.team import BUSY, CHUNKS_LEFT, CLIENT_CPU, SEMAPHORE, SLEEPERS, STOP, TEAM
-from relayd.lane.waiting import YIELD_AFTER_SECONDS, would_starve
+from relayd.jit.team import (
+    BUSY,
+    CHUNKS_LEFT,
+    CLIENT_CPU,
+    SEMAPHORE,
+    SLEEPERS,
+    STOP,
+    TEAM,
+    YIELD_AFTER_SECONDS,
+)
+from relayd.lane.waiting import would_starve
 from relayd.model import slot
 from relayd.model.slot import RECORD
 from relayd.solver.slots.kernel import KERNEL

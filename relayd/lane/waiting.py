@@ -11,11 +11,10 @@ from relayd.jit.atomics import load_acquire, pause, store_release
 from relayd.jit.llvm import inlined
 from relayd.jit.memory import address_of, stack_array
 from relayd.jit.system import call_c, monotonic_seconds
+from relayd.jit.team import YIELD_AFTER_SECONDS
 from relayd.lane.layout import ANY_CPU
 
 FOREVER = math.inf
-# After this long a spinner offers its core, in case the other end is waiting to run on it.
-YIELD_AFTER_SECONDS = 10e-6
 _POLLIN = select.POLLIN
 _RECEIVE_FLAGS = int(socket.MSG_DONTWAIT)
 _SEND_FLAGS = int(socket.MSG_DONTWAIT | socket.MSG_NOSIGNAL)

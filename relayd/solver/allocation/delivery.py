@@ -3,7 +3,7 @@
 import math
 
 from relayd.jit.llvm import WIDTH, inlined, not_inlined
-from relayd.jit.vectors import Floats, any_row, full, maximum, minimum, where
+from relayd.jit.vectors import Floats, any_row, full, maximum, minimum, no_rows, where
 from relayd.model import slot
 from relayd.solver.allocation.replanning import is_held_reciprocal
 from relayd.solver.allocation.sensitivity import SensitivityMemory, share_among_antennas
@@ -65,7 +65,7 @@ def solve_alone(
     if has_flag(args, slot.BEST_EFFORT_FLAG):
         most_watts = minimum(reduced.values.max_power_watts, args.max_slot_power_watts)
         budget = where(has_usable_channels(reduced), most_watts / watts, budget)
-    no_row = no_choices().is_loaded
+    no_row = no_rows()
     result = deliver_block(args, reduced, plan, status, at_targets(plan), budget, no_row, has_limit)
     if has_limit:
         index = block.start // WIDTH
@@ -194,7 +194,7 @@ def deliver_at_cap(
         status = where(claims, OK, where(status == OK, OVER_SLOT_LIMIT, status))
         has_best_effort = workspace.shares or has_flag(args, slot.BEST_EFFORT_FLAG)
         budget = where(meets & has_best_effort, true_power, infinite)
-        over_cap = no_choices().is_loaded
+        over_cap = no_rows()
     else:
         most_watts = minimum(reduced.values.max_power_watts, cap)
         budget = where(claims, most_watts / basis.watts, infinite)

@@ -3,7 +3,7 @@
 import math
 
 from relayd.jit.llvm import WIDTH, inlined, not_inlined
-from relayd.jit.vectors import Floats, Mask, any_row, full, minimum, where
+from relayd.jit.vectors import Floats, Mask, any_row, full, minimum, no_rows, where
 from relayd.model import slot
 from relayd.solver.allocation.demand import (
     Direction,
@@ -47,7 +47,7 @@ _LARGEST_FLOAT = 1.79e308
 @inlined
 def _stored(planned: PlannedBlock, alpha: Matrix, status: Floats, is_served: Mask) -> StoredPlan:
     unit = planned.reduced.context.basis.unit
-    flags = RowFlags(planned.is_loaded, full(0.0) > 0.0, planned.reduced.is_white, is_served)
+    flags = RowFlags(planned.is_loaded, no_rows(), planned.reduced.is_white, is_served)
     bound = minimum(planned.plan.bound * unit * unit, _LARGEST_FLOAT)
     return StoredPlan(alpha, status, bound, flags)
 
@@ -82,7 +82,7 @@ def _enter_for_antenna_limits(
     status = where((status == OK) & ~(need < math.inf), IMPRECISE, status)
     status = where((status == OK) & (need > limit_watts), OVER_POWER_LIMIT, status)
     robust = robust_problem(args, link, uncertainty)
-    rows = WeightedRows(robust, basis.down, basis.watts, limit_watts, full(0.0) > 0.0)
+    rows = WeightedRows(robust, basis.down, basis.watts, limit_watts, no_rows())
 
     has_best_effort = workspace.shares or has_flag(args, slot.BEST_EFFORT_FLAG)
     falls_short = has_usable_channels(reduced) & ~(status == OK) & has_best_effort

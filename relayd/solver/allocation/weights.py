@@ -68,14 +68,13 @@ def first_step(workspace: Workspace, is_replanned: bool) -> Step:
 def _apply_weights(workspace: Workspace, sums: Sensitivities, weights: Pointer[float]) -> None:
     """Put the factors of W into the sums, and let the cap hold the capped rows' total."""
     n = workspace.antennas
-    capped = leveraged = 0.0
+    capped = 0.0
     for m in range(n):
         weights[m] = math.exp(workspace.log_weights[m])
         sums.loads[m] *= weights[m]
         sums.capped_loads[m] *= weights[m]
         sums.leveraged_loads[m] *= weights[m] * weights[m]
         capped += sums.capped_loads[m]
-        leveraged += sums.leveraged_loads[m]
     pair = 0
     for m in range(n):
         for k in range(m):

@@ -8,7 +8,7 @@ is planned both ways.
 from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
-from relayd.jit.vectors import Floats, Mask, any_row, full, where
+from relayd.jit.vectors import Floats, Mask, any_row, full, no_rows, where
 from relayd.solver.antennas.reduction import errors_at_antennas
 from relayd.solver.antennas.weighting import Weights
 from relayd.solver.blocks.memory import BlockMemory
@@ -17,7 +17,6 @@ from relayd.solver.blocks.reducing import (
     ReducedBlock,
     RowChoices,
     loading_watts,
-    no_choices,
     reduce_block_not_inlined,
 )
 from relayd.solver.inputs import KernelArguments, has_two_subspaces
@@ -91,7 +90,7 @@ def plan_block(
     """Each row's least power, with diagonal loading where that takes less."""
     two_subspaces = has_two_subspaces(args, weights.any_differs)
     plan, status = plan_rows(args, reduced, two_subspaces, reduced.status)
-    planned = PlannedBlock(reduced, plan, status, no_choices().is_loaded)
+    planned = PlannedBlock(reduced, plan, status, no_rows())
     if args.has_errors and args.buffers.covariance:
         tried = _might_gain(planned)
         if any_row(tried):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import prefetch
-from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, sqrt, where
+from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, no_rows, sqrt, where
 from relayd.model import slot
 from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.delivery import Context
@@ -60,7 +60,7 @@ class ReducedBlock(NamedTuple):
 
 @inlined
 def no_choices() -> RowChoices:
-    return RowChoices(full(0.0) > 0.0, full(0.0))
+    return RowChoices(no_rows(), full(0.0))
 
 
 @inlined
