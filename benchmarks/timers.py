@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks.cases import Case
 from tests.support.needs import ROOT
 
-RELEASES = {"1.0.0": "a365c92", "1.1.0": "3f951ef"}
+RELEASES = {"1.0.0": "a365c92", "1.1.0": "3f951ef", "1.2.0": "9abbe9f"}
 
 
 def _request(case: Case) -> tuple:

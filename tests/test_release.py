@@ -22,7 +22,7 @@ from tests.support.commands import run_relayd
 from tests.support.needs import ROOT, missing, need_tool
 from tests.support.scenarios import paper_scenario
 
-RELEASES = {"1.0.0": "a365c92", "1.1.0": "3f951ef"}
+RELEASES = {"1.0.0": "a365c92", "1.1.0": "3f951ef", "1.2.0": "9abbe9f"}
 FIRST = "1.0.0"
 LATER_FIELDS = (
     *("downlink", "relay_noise_covariance", "max_antenna_power_watts"),
