@@ -8,7 +8,11 @@ import time
 import numpy as np
 
 import relayd
-from relayd.solver import solve_slot
+
+try:
+    from relayd.solver.library import solve_slot
+except ModuleNotFoundError:  # up to release 1.2.0
+    from relayd.solver import solve_slot
 
 _BUDGET_SECONDS = 0.01
 _LEAST_REPEATS = 5
@@ -39,6 +43,14 @@ def seconds_a_row(request, other_work):
         relayd.solve(*arguments, **options)
         times.append(time.perf_counter() - start)
     return float(np.median(times)) / rows
+
+
+def figures_under(request, each_options):
+    """The statuses and the lower SINRs of one slot under each of these further options."""
+    terminals, relay_noise, options = request
+    arguments = _arguments(terminals, relay_noise)
+    solutions = (relayd.solve(*arguments, **options, **each) for each in each_options)
+    return [(each.status, np.minimum(each.sinr1_db, each.sinr2_db)) for each in solutions]
 
 
 def keep_slots(requests):

@@ -2,11 +2,10 @@
 
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -53,6 +52,9 @@ class Timer:
     def seconds_a_row(self, case: Case, other_work: str = "") -> float:
         return self._call("seconds_a_row", _request(case), other_work)
 
+    def figures_under(self, scenario: tuple, each_options: list[dict]) -> list[tuple]:
+        return self._call("figures_under", _request(Case(scenario, {})), each_options)
+
     def keep_slots(self, cases: list[Case]) -> None:
         self._call("keep_slots", [_request(case) for case in cases])
 
@@ -61,20 +63,6 @@ class Timer:
 
     def close(self) -> None:
         self._process.communicate()
-
-
-@contextmanager
-def edited_timer(edits: Iterable[tuple[str, str, str]]) -> Iterator[Timer]:
-    """For a copy of this tree in which each (file, old text, new text) has been applied."""
-    with tempfile.TemporaryDirectory() as folder:
-        package = Path(shutil.copytree(ROOT / "relayd", Path(folder, "relayd")))
-        for name, old, new in edits:
-            text = (package / name).read_text()
-            if text.count(old) != 1:
-                raise ValueError(f"relayd/{name} has {old!r} {text.count(old)} times, and not once")
-            (package / name).write_text(text.replace(old, new))
-        with closing(Timer(Path(folder))) as timer:
-            yield timer
 
 
 @contextmanager

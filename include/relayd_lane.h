@@ -44,7 +44,9 @@ enum {
     RELAYD_FLAG_HAS_DOWNLINK1 = 32, RELAYD_FLAG_HAS_DOWNLINK2 = 64,
     RELAYD_FLAG_HAS_RELAY_NOISE_COVARIANCE = 128, RELAYD_FLAG_HAS_MAX_ANTENNA_POWER_WATTS = 256,
     RELAYD_FLAG_SLOT_POLICY_MUTE = 512, RELAYD_FLAG_SLOT_POLICY_SHARE = 1024,
-    RELAYD_FLAG_ROBUST_FREE_SIGN = 2048
+    RELAYD_FLAG_ROBUST_FREE_SIGN = 2048,
+    /* And these revision 3. */
+    RELAYD_FLAG_SLOT_POLICY_MAXIMIZE = 4096, RELAYD_FLAG_HAS_TIME_LIMIT_SECONDS = 8192
 };
 
 /* A slot's values. */
@@ -91,11 +93,12 @@ typedef struct {
     char reserved1[36];
     uint32_t request, client_asleep;
     relayd_slot slot;
-    double previous_latency_seconds;
-    char reserved3[100];
+    double previous_latency_seconds, time_limit_seconds;
+    char reserved3[92];
     uint32_t client_cpu; /* the CPU that it last ran on plus one, or 0 if it is too old to say */
     uint32_t response, refusal;
-    char reserved4[120];
+    uint64_t is_time_limited;
+    char reserved4[112];
     uint32_t asleep;
     uint32_t daemon_cpu; /* like client_cpu, but UINT32_MAX while it may wake on any CPU */
     uint64_t extras[15];
@@ -119,6 +122,7 @@ typedef struct {
     void *downlink1, *downlink2;     /* like the channels */
     double *relay_noise_covariance;  /* antennas x antennas pairs, once or for each row */
     double *max_antenna_power_watts; /* one for each antenna */
+    double *time_limit_seconds;      /* one */
     /* From the last submit to its answer, for the daemon's metrics. You may put your own here. */
     double previous_latency_seconds;
     /* Yours to read, from an answer of 0 until the next relayd_lane_submit. */
@@ -127,6 +131,7 @@ typedef struct {
     const double *figures[RELAYD_FIGURE_COUNT];
     const double *gains; /* rows x 2 x 2 (real, imaginary) pairs */
     const double *antenna_power_watts; /* for each antenna; with no limit, the first is NaN */
+    const uint64_t *is_time_limited;   /* one: 1 if the time limit cut the solver short, or else 0 */
     /* Private. */
     relayd_lane_control *control_;
     void *spare_;
@@ -259,6 +264,8 @@ static inline int relayd_lane_map_(relayd_lane *lane, int memory) {
     lane->max_rows = control->max_rows;
     lane->max_antennas = control->max_antennas;
     lane->slot = &control->slot;
+    lane->time_limit_seconds = &control->time_limit_seconds;
+    lane->is_time_limited = &control->is_time_limited;
     lane->channel1 = start + control->channel1;
     lane->channel2 = start + control->channel2;
     lane->active = (uint8_t *)(start + control->active);
@@ -409,6 +416,8 @@ static inline const char *relayd_lane_strerror(int error) {
         "relay_noise_covariance must be finite, Hermitian and positive definite",
         "with relay_noise_covariance, RELAYD_RELAY_NOISE_WATTS must be NAN, and not in per_row",
         "max_antenna_power_watts must be zero or more",
+        "time_limit_seconds must be positive",
+        "the slot policy maximize needs a limit on the slot, on every antenna or on every row",
     };
     static const char *const values[RELAYD_VALUE_COUNT] = {
         "RELAYD_TX_POWER1_WATTS must be finite and not negative",

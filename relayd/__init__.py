@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from relayd.client import Client, DaemonError, Stream
     from relayd.client.lane import Lane
     from relayd.model import Solution, Status, Terminal
-    from relayd.solver import solve
+    from relayd.solver.library import solve
 
 __version__ = "1.2.0"
 __all__ = ["Client", "DaemonError", "Lane", "Solution", "Status", "Stream", "Terminal", "solve"]
@@ -21,7 +21,7 @@ _HOMES = {
     "relayd.client": ("Client", "DaemonError", "Stream"),
     "relayd.client.lane": ("Lane",),
     "relayd.model": ("Solution", "Status", "Terminal"),
-    "relayd.solver": ("solve",),
+    "relayd.solver.library": ("solve",),
 }
 
 if not TYPE_CHECKING:

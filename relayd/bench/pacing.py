@@ -24,6 +24,7 @@ class Run(NamedTuple):
     dropped: int  # slots that were never sent
     faults: dict[str, int]  # slots with a wrong answer or none, by cause
     statuses: dict[str, int]  # rows of the right answers, by status, the commonest first
+    time_limited: int  # answers that the time limit cut short
 
 
 def run_paced(
@@ -34,7 +35,7 @@ def run_paced(
     timeout_seconds: float,
 ) -> Run:
     """Send `count` slots, taking those that the transport was made with in turn."""
-    answers = Answers(slots)
+    answers = Answers(slots, transport)
     latencies = np.full(count, np.nan)
     unreported = Latencies()
     settled = threading.Semaphore(0)
@@ -68,7 +69,7 @@ def run_paced(
     gc.unfreeze()
     all(settled.acquire(timeout=timeout_seconds) for _ in range(sent))
     with lock:
-        faults, statuses = answers.check(transport)
+        faults, statuses, time_limited = answers.check()
         if finished < sent:
             faults["no answer within --timeout-seconds"] += sent - finished
         return Run(
@@ -76,4 +77,5 @@ def run_paced(
             dropped=count - sent,
             faults=dict(faults),
             statuses=dict(statuses.most_common()),
+            time_limited=time_limited,
         )

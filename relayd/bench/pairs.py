@@ -7,7 +7,7 @@ import numpy as np
 
 from relayd.model import Solution, fields
 from relayd.model.fields import FIELDS
-from relayd.model.slot import FORMAT, SCALES, Slot, empty_answer, to_solution
+from relayd.model.slot import FORMAT, SCALES, TIME_LIMIT, Slot, empty_answer, to_solution
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.messages import PAIR, part_of
 
@@ -40,6 +40,8 @@ def read_pair_solution(slot: Slot, response: pb.SolveResponse) -> Solution:
     # A pair's channels travel as doubles, and so by default does its matrix.
     if slot.matrix_format == fields.CF32:
         slot = slot._replace(matrix_format=fields.CF64)
+    if response.HasField("is_time_limited"):
+        slot = slot.with_limit(TIME_LIMIT)
     answer = empty_answer(slot)
     for index, output in slot.outputs():
         array = answer[index]

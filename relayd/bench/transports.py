@@ -16,7 +16,7 @@ from relayd.client.errors import check_understood
 from relayd.client.messages import encode_slot_request, latency_field, parse_response, read_solution
 from relayd.model import Solution
 from relayd.model.arguments import make_slot
-from relayd.model.slot import LATENCY, Slot, empty_answer, to_solution
+from relayd.model.slot import LATENCY, TIME_LIMIT, Slot, empty_answer, to_solution
 from relayd.study.channels import Scenario
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire import SERVICE
@@ -134,7 +134,8 @@ class Lane:
     """One slot at a time: a slot that is late delays the next, and that delay is counted."""
 
     def __init__(self, client: Client, slots: Sequence[Slot]) -> None:
-        slot = slots[0]
+        # The daemon may have a time limit of its own.
+        self._shape = slot = slots[0].with_limit(TIME_LIMIT)
         self._slots = slots
         self._lane = client.lane(max_rows=slot.rows, max_antennas=slot.antennas)
         self._timeout = client._timeout_seconds
@@ -154,7 +155,7 @@ class Lane:
         done(self._ending or [self._lane._memory[span] for span in self._spans])
 
     def decode(self, index: int, answer: RawAnswer) -> Solution:
-        slot = self._slots[index]
+        slot = self._shape
         arrays = empty_answer(slot)
         for (output, _), data in zip(slot.outputs(), answer, strict=True):
             array = arrays[output]

@@ -35,8 +35,9 @@ def named_arrays(solution: Solution) -> dict[str, Any]:
 class ResultWriter:
     """Solved rows, which wait in temporary files beside `path` until they are all there."""
 
-    def __init__(self, path: Path, stack: ExitStack) -> None:
+    def __init__(self, path: Path, stack: ExitStack, has_time_limit: bool = False) -> None:
         self._path = path
+        self._has_time_limit = has_time_limit
         self._stack = stack
         self._rows = 0
         self._spools: dict[str, Spool] = {}
@@ -44,9 +45,11 @@ class ResultWriter:
 
     def append(self, part: Solution) -> None:
         for name, values in named_arrays(part).items():
-            if name == "antenna_power_watts":
-                # Each row carries its frame's sums, so that every array is indexed alike.
-                values = np.broadcast_to(values, (len(part.status), len(values)))
+            if name == "is_time_limited" and not self._has_time_limit:
+                continue
+            if name in ("antenna_power_watts", "is_time_limited"):
+                # Each row carries its frame's values, so that every array is indexed alike.
+                values = np.broadcast_to(values, (len(part.status), *np.shape(values)))
             if name not in self._spools:
                 self._spools[name] = Spool(self._stack, self._path.resolve().parent)
                 self._empty[name] = values[:0].copy()

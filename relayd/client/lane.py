@@ -26,8 +26,10 @@ from relayd.model.fields import ENTRIES, FIELDS, NO_LIMIT
 from relayd.model.slot import (
     ANTENNA_POWER,
     BAD_VALUE,
+    IS_TIME_LIMITED,
     MAX_ANTENNA_POWER,
     NO_MEMORY,
+    TIME_LIMIT,
     Answer,
     Slot,
     empty_answer,
@@ -182,7 +184,9 @@ class Lane:
     def _read(self, slot: Slot) -> Answer:
         sums = self._offsets[ANTENNA_POWER]
         if sums and not math.isnan(_unpack_double(self._memory, sums)[0]):
-            slot = slot.with_antenna_power()
+            slot = slot.with_limit(MAX_ANTENNA_POWER)
+        if self._memory[self._offsets[IS_TIME_LIMITED]]:
+            slot = slot.with_limit(TIME_LIMIT)
         answer = empty_answer(slot)
         for index, _ in slot.outputs():
             array = answer[index]

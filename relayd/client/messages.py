@@ -10,7 +10,17 @@ from grpc import StatusCode
 from relayd.client.errors import check_understood, failure
 from relayd.model import Solution, fields
 from relayd.model.fields import FIELDS, Field
-from relayd.model.slot import FORMAT, LATENCY, SCALES, Shape, Slot, empty_answer, to_solution
+from relayd.model.slot import (
+    FORMAT,
+    LATENCY,
+    MAX_ANTENNA_POWER,
+    SCALES,
+    TIME_LIMIT,
+    Shape,
+    Slot,
+    empty_answer,
+    to_solution,
+)
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.limits import MAX_REQUEST_BYTES, MAX_ROWS, MIB, check_response_size, too_many_rows
 from relayd.wire.messages import DOUBLE, PARTS, SEQUENCE_NUMBER, SIZED, SLOT, VARINT, part_of
@@ -110,14 +120,17 @@ def read_solution(
     check_understood(address, slot, response.revision)
     if response.error:
         raise ValueError(response.error)
-    slot = slot.with_antenna_power() if response.antenna_power_watts else slot
+    if response.antenna_power_watts:
+        slot = slot.with_limit(MAX_ANTENNA_POWER)
+    if response.HasField("is_time_limited"):
+        slot = slot.with_limit(TIME_LIMIT)
     answer = empty_answer(slot)
     for index, output in slot.outputs():
         name = _NAMES[output.numbers[SLOT]]
         array = answer[index]
         data = getattr(response, name)
         sent = np.dtype(np.float32) if output.kind == fields.ROW_VALUE else array.dtype
-        data = data if isinstance(data, bytes) else np.array(data).tobytes()
+        data = data if isinstance(data, bytes) else np.array(data, sent).tobytes()
         if len(data) != array.size * sent.itemsize:
             details = f"bad response: {name} holds {len(data)} bytes for {slot.rows} rows"
             raise failure(address, StatusCode.INTERNAL, details)

@@ -34,7 +34,9 @@ def as_slot(request: Any) -> Slot:
         values=values,
         arrays=arrays,
     )
-    return plain.with_antenna_power() if request["sizes"][slot.ANTENNA_POWER] else plain
+    return (
+        plain.with_limit(slot.MAX_ANTENNA_POWER) if request["sizes"][slot.ANTENNA_POWER] else plain
+    )
 
 
 def refusal(code: int, request: Any) -> Exception:

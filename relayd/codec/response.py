@@ -68,8 +68,8 @@ def _part(address: int, sample_format: float, index: int) -> float:
 
 
 @inlined
-def _put_for_pair(request: Request, index: int, writer: Writer, is_solved: bool) -> Writer:
-    """Before the pair is solved, zeros of the same length stand in."""
+def _put_encoded(request: Request, index: int, writer: Writer, is_solved: bool) -> Writer:
+    """Before the request is solved, zeros of the same length stand in."""
     kind = KINDS[index]
     number = _NUMBERS[index, request.message]
     source = request.addresses[index]
@@ -77,6 +77,8 @@ def _put_for_pair(request: Request, index: int, writer: Writer, is_solved: bool)
     if kind == fields.ROW_BYTE:
         status = int(np.int64(pointer_to(np.uint8, source)[0])) if is_solved else 0
         return put_varint(writer, number, status)
+    if kind == fields.SWITCH:
+        return put_varint(writer, number, pointer_to(np.int64, source)[0] if is_solved else 0)
     if kind == fields.ROW_VALUE:
         figures = pointer_to(np.float64, request.addresses[slot.FIGURES])
         return put_double(writer, number, figures[FIGURE_ROWS[index]] if is_solved else 0.0)
@@ -92,6 +94,13 @@ def _put_for_pair(request: Request, index: int, writer: Writer, is_solved: bool)
     return writer
 
 
+@inlined
+def _is_encoded(request: Request, index: int) -> bool:
+    """Whether an output is wanted, and cannot be solved directly into the response."""
+    is_packed = request.message == SLOT and KINDS[index] != fields.SWITCH
+    return request.sizes[index] != 0 and not is_packed
+
+
 @not_inlined
 def put_response(address: int, response: int, is_solved: bool) -> int:
     """Write what is known so far, or nothing if `response` is 0, and return the whole size."""
@@ -100,10 +109,10 @@ def put_response(address: int, response: int, is_solved: bool) -> int:
     if request.sequence:
         writer = put_varint(writer, SEQUENCE_NUMBER, request.sequence)
     for index in range(FIELD_COUNT, OUTPUT_END):
-        if request.sizes[index] and request.message == SLOT:
-            writer = _put_for_slot(request, index, writer, is_solved)
+        if _is_encoded(request, index):
+            writer = _put_encoded(request, index, writer, is_solved)
         elif request.sizes[index]:
-            writer = _put_for_pair(request, index, writer, is_solved)
+            writer = _put_for_slot(request, index, writer, is_solved)
     return put_varint(writer, REVISION_NUMBERS[request.message], REVISION).used
 
 
@@ -111,19 +120,19 @@ def put_response(address: int, response: int, is_solved: bool) -> int:
 def solve_into(kernel: int, address: int, response: int) -> int:
     """Run the kernel on the REQUEST at `address`, and fill the response. Return any refusal."""
     request = record_at(REQUEST, address)
-    # Scratch memory holds the figures and then, for a pair, each output at a multiple of 8 bytes.
-    size = 8 * slot.FIGURE_COUNT * request.rows
     if request.message == SLOT:
         put_response(address, response, False)
-    else:
-        for index in range(FIELD_COUNT, OUTPUT_END):
+    # Scratch memory holds the figures and then, at multiples of 8 bytes, what must be encoded.
+    size = 8 * slot.FIGURE_COUNT * request.rows
+    for index in range(FIELD_COUNT, OUTPUT_END):
+        if _is_encoded(request, index):
             request.addresses[index] = size
             size += (request.sizes[index] + 7) // 8 * 8
     scratch = request.addresses[slot.FIGURES] = allocate(size // (8 * WIDTH) + 1)
     if not scratch:
         return NO_MEMORY
-    if request.message != SLOT:
-        for index in range(FIELD_COUNT, OUTPUT_END):
+    for index in range(FIELD_COUNT, OUTPUT_END):
+        if _is_encoded(request, index):
             request.addresses[index] += scratch
     code = int(call_address(kernel, (address,)))
     if code == ACCEPTED:

@@ -6,6 +6,7 @@ No path or time enters a directory's name, so copies of one release share their 
 import hashlib
 import os
 import platform
+import re
 import shutil
 import stat
 import sys
@@ -25,6 +26,11 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 _NEVER_COMPILED = {"bench", "captures", "cli", "client", "common", "server", "study"}
 # Another release's directory is removed once nothing has started from it for this long.
 _UNUSED_SECONDS = 30 * 24 * 3600
+# Parsing every source would add a tenth of a second to each start. A string is matched so that a
+# "#" in it is kept, but one that stands alone on its lines is a docstring.
+_DOCSTRING = rb'\n *"""(?:(?!""").)*"""(?=\n)'
+_STRING = rb'""".*?"""|"(?:\\.|[^"\\\n])*"|' + rb"'(?:\\.|[^'\\\n])*'"
+_COMMENTS = re.compile(rb"%s|(?P<string>%s)|\s*#[^\n]*|\n(?=\n)" % (_DOCSTRING, _STRING), re.DOTALL)
 
 
 @cache
@@ -62,6 +68,15 @@ def sources() -> dict[str, bytes]:
     return found
 
 
+def _code() -> dict[str, bytes]:
+    """The sources without comments, docstrings and blank lines, which change no machine code."""
+    return {name: _COMMENTS.sub(_kept, b"\n" + text) for name, text in sources().items()}
+
+
+def _kept(match: re.Match[bytes]) -> bytes:
+    return match["string"] or b""
+
+
 def _root() -> Path:
     if chosen := os.environ.get("RELAYD_CACHE_DIR"):
         return Path(chosen).absolute()
@@ -75,5 +90,5 @@ def _name(cpu: tuple[str, str]) -> str:
     python = (sys.implementation.cache_tag, sys.abiflags, platform.machine())
     libraries = (numba.__version__, llvmlite.__version__, np.__version__)
     settings = [setting(name) for name in ("OPT", "BOUNDSCHECK")]
-    text = repr((python, libraries, settings, cpu, sources()))
+    text = repr((python, libraries, settings, cpu, _code()))
     return f"kernels-{hashlib.sha256(text.encode()).hexdigest()[:32]}"

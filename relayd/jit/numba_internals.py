@@ -154,7 +154,7 @@ class FunctionCache(NullCache):
         self._entries = entries
         self._name = f"{function.__module__}.{function.__qualname__}"
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
-        self._variant = (function.__code__.co_firstlineno, serialize.dumps(closure))
+        self._variant = serialize.dumps(closure)
 
     def _entry_name(self, signature: object) -> str:
         digest = hashlib.sha256(repr((self._variant, str(signature))).encode())

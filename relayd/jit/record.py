@@ -9,7 +9,7 @@ from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import double_at, record_at
 from relayd.jit.pointers import Pointer
 from relayd.model import fields, slot
-from relayd.model.fields import ENTRIES, FIELDS, INDEX, OUTPUTS, Field, Range, flag_bits
+from relayd.model.fields import ENTRIES, FIELDS, INDEX, NO_LIMIT, OUTPUTS, Field, Range, flag_bits
 from relayd.model.slot import POLICY, RECORD, array_bytes, default_matrix_format, sample_bytes
 
 for _function in (array_bytes, default_matrix_format, sample_bytes):
@@ -119,8 +119,11 @@ def check_record(address: int) -> int:
         is_wanted = when < 0 or record.values[when] == equals
         if not is_wanted and math.isnan(equals):
             is_wanted = record.sizes[when] != 0 or record.values[when] != DEFAULTS[when]
-        if index == slot.ANTENNA_POWER and record.addresses[slot.POLICY_BUFFER]:
+        if record.addresses[slot.POLICY_BUFFER]:
             policy = record_at(POLICY, record.addresses[slot.POLICY_BUFFER])
-            is_wanted |= policy.max_antenna_power_watts < fields.NO_LIMIT
+            is_wanted |= (
+                when == slot.MAX_ANTENNA_POWER and policy.max_antenna_power_watts < NO_LIMIT
+            )
+            is_wanted |= when == slot.TIME_LIMIT and policy.time_limit_seconds < NO_LIMIT
         record.sizes[index] = full_size(record, index) if is_wanted else 0
     return slot.ACCEPTED

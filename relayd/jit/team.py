@@ -89,6 +89,12 @@ def take_chunk(team: int, thread: int) -> tuple[int, int]:
 
 
 @inlined
+def chunks_left(team: int) -> int:
+    left: int = load_acquire(team + CHUNKS_LEFT)
+    return (left >> _HALF_WORD) - (left & ((1 << _HALF_WORD) - 1))
+
+
+@inlined
 def finish_one_chunk(team: int) -> None:
     add_in_order(team + _CHUNKS_DONE, 1)
 

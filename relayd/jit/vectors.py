@@ -24,6 +24,7 @@ from relayd.jit.llvm import (
     call,
     implement,
     inlined,
+    shuffle,
     splat,
     vector,
 )
@@ -236,7 +237,11 @@ def sum_rows(value: Floats) -> float:
 
 
 def _emit_sum_rows(builder: Builder, value: Value) -> Value:
-    return call(builder, f"llvm.vector.reduce.fadd.v{WIDTH}f64", F64, F64(0.0), value)
+    """In halves, because LLVM's own sum is one long chain, or else has no fixed order."""
+    while (half := value.type.count // 2) > 0:
+        low, high = (shuffle(builder, value, value, range(i, i + half)) for i in (0, half))
+        value = builder.fadd(low, high)
+    return builder.extract_element(value, I64(0))
 
 
 _define(sum_rows, types.float64, _emit_sum_rows, FLOATS)

@@ -58,6 +58,9 @@ def _read_field(record: Record, index: int, header: int, flags: int, per_row: in
         if flags & FLAG_BITS[index, choice]:
             value = choice
             flags_set += 1
+    if kind == fields.SLOT_VALUE and FLAG_BITS[index, 1]:
+        # The flag makes an older daemon refuse the slot, where it would not see the word.
+        value = double_at(header + word) if flags_set else DEFAULTS[index]
     is_array = kind < fields.SLOT_VALUE and (flags_set > 0 or (not word and np.isnan(value)))
     is_by_row = per_row & _ROW_BITS[index] != 0
     size = full_size(record, index) if (is_by_row if kind == fields.ROW_VALUE else is_array) else 0

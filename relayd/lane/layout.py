@@ -28,7 +28,7 @@ SEQUENCE_MASK = 2**32 - 1
 # The daemon's holds this while it sleeps, because it may wake on any CPU.
 ANY_CPU = 2**32 - 1
 
-# Refusals that blame no one field, beside the kernel's NEEDS_POWER_LIMIT.
+# Refusals that blame no one field, beside the kernel's NEEDS_POWER_LIMIT and UNBOUNDED_POWER.
 BAD_ROWS = 3
 BAD_FLAGS = 8
 NO_ROOM = 9
@@ -58,10 +58,10 @@ class Layout(NamedTuple):
         return _DESCRIPTOR.pack(MAGIC, VERSION, *self[:-1], ANY_CPU, *self.extras)
 
     def offset(self, location: LaneLocation) -> int:
-        """Where an array starts, or 0 if the lane has none for it."""
+        """Where an array or a word starts, or 0 if the lane has none for it."""
         if location.buffer:
             return int(getattr(self, location.buffer)) + 8 * location.column * self.max_rows
-        return self.extras[location.extra] if location.extra >= 0 else 0
+        return self.extras[location.extra] if location.extra >= 0 else location.word
 
 
 _BUFFERS = Layout._fields[3:-2]

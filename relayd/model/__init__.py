@@ -65,6 +65,7 @@ class Solution:
         matrix_scale: As Q15, the gain that each row's weights are multiplied by.
         gains: With `return_gains`, shape (..., 2, 2): entry [i, k] is g_iᵀ A h_k.
         antenna_power_watts: Under an antenna limit, shape (M,): each antenna's sum over all rows.
+        is_time_limited: The solver left out some work to meet `time_limit_seconds`.
     """
 
     status: NDArray[np.uint8]
@@ -76,6 +77,7 @@ class Solution:
     matrix_scale: NDArray[np.float64] | None = None
     gains: NDArray[np.complex128] | None = None
     antenna_power_watts: NDArray[np.float64] | None = None
+    is_time_limited: bool = False
 
     def complex_matrix(self) -> NDArray[np.complexfloating[Any, Any]]:
         """A as complex numbers, exactly, whichever format it was delivered in."""

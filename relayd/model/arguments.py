@@ -33,12 +33,13 @@ class Options(TypedDict, total=False):
     max_power_watts: ArrayLike | None
     max_slot_power_watts: float | None
     max_antenna_power_watts: ArrayLike | None
-    slot_policy: Literal["mute", "share"] | None
+    slot_policy: Literal["mute", "share", "maximize"] | None
     best_effort: bool
     robust_method: Literal["optimize", "scale", "free_sign"]
     ignore_echo: bool
     matrix_format: Literal["complex64", "complex128", "q15"] | None
     return_gains: bool
+    time_limit_seconds: float | None
 
 
 # The wire and the lane count rows in 32 bits.

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 # What this daemon understands, as its responses say. Release 1.0.0 says nothing, which reads as 0.
-REVISION = 2
+REVISION = 3
 
 # Kinds of field. Only arrays come before ROW_VALUE, and only integers after SLOT_VALUE.
 CHANNEL = 0  # M samples for each row, in the channels' format
@@ -24,7 +24,7 @@ SLOT_VALUE, INTEGER, CHOICE, SWITCH = range(6, 10)
 # Formats of samples and methods, with the proto's numbers.
 CF32, CF64, CI16, Q15 = range(1, 5)
 CG, EXACT, MRR_MRT = range(1, 4)
-MUTE, SHARE = 1, 2
+MUTE, SHARE, MAXIMIZE = range(1, 4)
 
 REQUIRED = math.nan
 NO_LIMIT = math.inf
@@ -110,7 +110,8 @@ _METHODS = {"cg": Choice(CG, "CG"), "exact": Choice(EXACT, "EXACT"),
 _ROBUST_METHODS = {"optimize": Choice(1, "OPTIMIZE"), "scale": Choice(2, "SCALE", flag=4),
                    "free_sign": Choice(3, "FREE_SIGN", flag=2048, revision=2)}
 _SLOT_POLICIES = {"mute": Choice(MUTE, "MUTE", flag=512, revision=2),
-                  "share": Choice(SHARE, "SHARE", flag=1024, revision=2)}
+                  "share": Choice(SHARE, "SHARE", flag=1024, revision=2),
+                  "maximize": Choice(MAXIMIZE, "MAXIMIZE", flag=4096, revision=3)}
 _COMPLEX = {"complex64": Choice(CF32, "CF32"), "complex128": Choice(CF64, "CF64")}
 
 
@@ -167,7 +168,8 @@ FIELDS = (
           revision=2),
     Field("slot_policy", CHOICE, (8, 8), LaneLocation(), 0, None,
           "if the slot's or an antenna's limit would be exceeded, mute the rows that need the most "
-          "power, or share the power at a lower SINR (default: mute)",
+          "power, or share the power at a lower SINR; or maximize the SINR, with all the power "
+          "that the limits allow (default: mute)",
           _SLOT_POLICIES, in_options=True),
     Field("best_effort", SWITCH, (3, 3), LaneLocation(flag=1), 0, None,
           "send a row that misses its targets, as near to them as the limits allow; this needs "
@@ -181,6 +183,9 @@ FIELDS = (
           "also give each gain transpose(g_i) A h_k", in_options=True),
     Field("previous_latency_seconds", SLOT_VALUE, (13, 8),
           LaneLocation(word=272), 0.0, is_argument=False),
+    Field("time_limit_seconds", SLOT_VALUE, (9, 9), LaneLocation(word=280, flag=8192, refusal=14),
+          NO_LIMIT, _LIMIT, "stop improving the answer in time to deliver it within this long",
+          in_options=True, revision=3),
 )
 
 # Those of kind ROW_VALUE are the figures: the rows of one table, in this order.
@@ -196,6 +201,7 @@ OUTPUTS = (
     Output("gains", GAINS, (10, 9), LaneLocation(buffer="gains"), when="return_gains"),
     Output("antenna_power_watts", ANTENNA_VALUE, (12, 11), LaneLocation(extra=4),
            when="max_antenna_power_watts"),
+    Output("is_time_limited", SWITCH, (13, 12), LaneLocation(word=392), when="time_limit_seconds"),
 )
 # fmt: on
 

@@ -29,11 +29,15 @@ MAX_ANTENNA_POWER = INDEX["max_antenna_power_watts"]
 ANTENNA_POWER = INDEX["antenna_power_watts"]
 COVARIANCE = INDEX["relay_noise_covariance"]
 LATENCY = INDEX["previous_latency_seconds"]
+TIME_LIMIT = INDEX["time_limit_seconds"]
+IS_TIME_LIMITED = INDEX["is_time_limited"]
 STATUS = INDEX["status"]
 MATRICES = INDEX["matrix"]
 # What else the kernel is given. The figures are one table, whose rows are `stride` apart.
-FIGURES, POLICY_BUFFER, COUNTERS_BUFFER, TEAM_BUFFER = range(len(INDEX), len(INDEX) + 4)
-BUFFER_COUNT = TEAM_BUFFER + 1
+FIGURES = len(INDEX)
+POLICY_BUFFER, COUNTERS_BUFFER, TEAM_BUFFER, TRACE_BUFFER, BUFFER_COUNT = range(
+    FIGURES + 1, FIGURES + 6
+)
 
 # Rows of the figures, by their outputs' indices. Only the metrics use the margin.
 FIGURE_ROWS = {
@@ -69,6 +73,7 @@ ACCEPTED = 0
 NEEDS_POWER_LIMIT = 2
 NO_MEMORY = 10
 BAD_COVARIANCE = 11
+UNBOUNDED_POWER = 15
 BAD_VALUE = 256
 BAD_SIZE = 512
 
@@ -117,10 +122,10 @@ class Slot(NamedTuple):
                 wanted.append((index, output))
         return wanted
 
-    def with_antenna_power(self) -> "Slot":
-        """As it is answered by a daemon that limits the antennas itself."""
+    def with_limit(self, index: int) -> "Slot":
+        """As it is answered by a daemon that sets this limit itself."""
         values = self.values.copy()
-        values[MAX_ANTENNA_POWER] = min(sys.float_info.max, values[MAX_ANTENNA_POWER])
+        values[index] = min(sys.float_info.max, values[index])
         return self._replace(values=values)
 
     def newer_than(self, revision: int) -> list[str]:
@@ -148,6 +153,7 @@ class Policy(NamedTuple):
     max_antenna_power_watts: float = NO_LIMIT
     slot_policy: int = fields.MUTE
     slot_deadline_seconds: float = NO_LIMIT
+    time_limit_seconds: float = NO_LIMIT
 
     def packed(self) -> bytes:
         return _pack_policy(*self)
@@ -171,6 +177,7 @@ def _array_types(rows: int, n: int, matrix_format: int) -> dict[int, tuple[Shape
         fields.GAINS: ((rows, 2, 2), "c16"),
         fields.ROW_BYTE: ((rows,), "u1"),
         fields.ANTENNA_VALUE: ((n,), "f8"),
+        fields.SWITCH: ((1,), "i8"),
     }
     return {kind: (shape, np.dtype(code)) for kind, (shape, code) in types.items()}
 
@@ -186,12 +193,14 @@ def empty_answer(slot: Slot) -> Answer:
 
 
 _NAMES = [(INDEX[output.name], output.name) for output in OUTPUTS]
-_FOR_EACH_ROW = {output.name for output in OUTPUTS if output.kind != fields.ANTENNA_VALUE}
+_FOR_EACH_ROW = {output.name for output in OUTPUTS if output.kind <= fields.ROW_VALUE}
 
 
 def to_solution(answer: Answer, shape: Shape) -> Solution:
     """Give an answer the leading axes `shape` that its caller used."""
     arrays: dict[str, Any] = {name: answer[index] for index, name in _NAMES if index in answer}
+    if IS_TIME_LIMITED in answer:
+        arrays["is_time_limited"] = bool(answer[IS_TIME_LIMITED][0])
     if len(shape) != 1:
         for name, array in arrays.items():
             if name in _FOR_EACH_ROW:
@@ -208,6 +217,12 @@ def refusal_message(code: int, slot: Slot) -> str:
             "best_effort needs max_power_watts, or a limit on the slot or its antennas with "
             "slot_policy share: without a limit, more power is always better"
         )
+    if code == UNBOUNDED_POWER:
+        return (
+            "slot_policy maximize spends all the power that the limits allow, and these allow any: "
+            "give a finite max_slot_power_watts, or max_antenna_power_watts for every antenna, or "
+            "max_power_watts for every active row"
+        )
     if code == BAD_COVARIANCE:
         return covariance_fault(slot.arrays[COVARIANCE]) or OUT_OF_RANGE
     index = code - BAD_VALUE
@@ -218,7 +233,8 @@ def refusal_message(code: int, slot: Slot) -> str:
     rule = field.range.rule if field.range else "another value"
     if index in slot.arrays:
         return f"each value of {field.name} must be {rule}"
-    message = f"{field.path} must be {rule}, not {value:{'.0f' if field.in_options else 'g'}}"
+    style = ".0f" if field.kind > fields.SLOT_VALUE and field.in_options else "g"
+    message = f"{field.path} must be {rule}, not {value:{style}}"
     if field.name.endswith("_watts") and value <= 0:
         message += "; if that is in dB or dBm, convert it to watts"
     return message

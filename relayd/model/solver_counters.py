@@ -40,6 +40,7 @@ SOLVER_COUNTERS = np.dtype(
         ("gap_db", histogram_dtype(GAP_BOUNDS_DB)),
         ("controller_seconds", histogram_dtype(DURATION_BOUNDS_SECONDS)),
         ("controller_late", "<i8"),
+        ("time_limited", "<i8"),
         ("antenna_load", histogram_dtype(LOAD_BOUNDS)),
     ],
     align=True,

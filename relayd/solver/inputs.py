@@ -73,7 +73,8 @@ class KernelArguments(NamedTuple):
     max_power_watts: float  # the operator's limit on each row
     max_antenna_power_watts: float  # the operator's limit on each antenna
     max_slot_power_watts: float  # the lower of the operator's and the request's
-    policy_is_share: bool  # and not mute
+    slot_policy: int  # MUTE, SHARE or MAXIMIZE
+    time_limit_seconds: float  # the lower of the operator's and the request's
     has_errors: bool  # some row may have a csi_error
     is_fast_path: bool  # `for_fast_path` made these arguments
     target1: Floats  # γ1 as a ratio, if one target serves every row
@@ -175,7 +176,8 @@ def read_arguments(address: int) -> KernelArguments:
         max_power_watts=policy.max_power_watts,
         max_antenna_power_watts=policy.max_antenna_power_watts,
         max_slot_power_watts=min(values[slot.MAX_SLOT_POWER], policy.max_slot_power_watts),
-        policy_is_share=slot_policy == fields.SHARE,
+        slot_policy=slot_policy,
+        time_limit_seconds=min(values[slot.TIME_LIMIT], policy.time_limit_seconds),
         has_errors=has_error1 | has_error2,
         is_fast_path=False,
         target1=from_db(full(values[slot.CHANNEL1 + _TARGET])),
@@ -230,7 +232,8 @@ def for_fast_path(args: KernelArguments) -> KernelArguments:
         max_power_watts=args.max_power_watts,
         max_antenna_power_watts=math.inf,
         max_slot_power_watts=math.inf,
-        policy_is_share=False,
+        slot_policy=fields.MUTE,
+        time_limit_seconds=args.time_limit_seconds,
         has_errors=False,
         is_fast_path=True,
         target1=args.target1,
@@ -241,6 +244,12 @@ def for_fast_path(args: KernelArguments) -> KernelArguments:
 @inlined
 def _is_array(args: KernelArguments, index: int) -> bool:
     return (args.per_row >> index) & 1 != 0
+
+
+@inlined
+def tune(args: KernelArguments, index: int, default: float) -> float:
+    address = args.addresses[slot.TRACE_BUFFER]
+    return (double_at(address + 72 + 8 * index) or default) if address else default
 
 
 @inlined

@@ -39,6 +39,7 @@ class SlotPolicy(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     SLOT_POLICY_UNSPECIFIED: _ClassVar[SlotPolicy]
     SLOT_POLICY_MUTE: _ClassVar[SlotPolicy]
     SLOT_POLICY_SHARE: _ClassVar[SlotPolicy]
+    SLOT_POLICY_MAXIMIZE: _ClassVar[SlotPolicy]
 
 class SampleFormat(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -68,6 +69,7 @@ ROBUST_METHOD_FREE_SIGN: RobustMethod
 SLOT_POLICY_UNSPECIFIED: SlotPolicy
 SLOT_POLICY_MUTE: SlotPolicy
 SLOT_POLICY_SHARE: SlotPolicy
+SLOT_POLICY_MAXIMIZE: SlotPolicy
 SAMPLE_FORMAT_UNSPECIFIED: SampleFormat
 SAMPLE_FORMAT_CF32: SampleFormat
 SAMPLE_FORMAT_CF64: SampleFormat
@@ -83,7 +85,7 @@ class Complex(_message.Message):
     def __init__(self, re: _Optional[float] = ..., im: _Optional[float] = ...) -> None: ...
 
 class Options(_message.Message):
-    __slots__ = ("method", "iterations", "best_effort", "robust_method", "ignore_echo", "matrix_format", "return_gains", "slot_policy")
+    __slots__ = ("method", "iterations", "best_effort", "robust_method", "ignore_echo", "matrix_format", "return_gains", "slot_policy", "time_limit_seconds")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     ITERATIONS_FIELD_NUMBER: _ClassVar[int]
     BEST_EFFORT_FIELD_NUMBER: _ClassVar[int]
@@ -92,6 +94,7 @@ class Options(_message.Message):
     MATRIX_FORMAT_FIELD_NUMBER: _ClassVar[int]
     RETURN_GAINS_FIELD_NUMBER: _ClassVar[int]
     SLOT_POLICY_FIELD_NUMBER: _ClassVar[int]
+    TIME_LIMIT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     method: Method
     iterations: int
     best_effort: bool
@@ -100,7 +103,8 @@ class Options(_message.Message):
     matrix_format: SampleFormat
     return_gains: bool
     slot_policy: SlotPolicy
-    def __init__(self, method: _Optional[_Union[Method, str]] = ..., iterations: _Optional[int] = ..., best_effort: _Optional[bool] = ..., robust_method: _Optional[_Union[RobustMethod, str]] = ..., ignore_echo: _Optional[bool] = ..., matrix_format: _Optional[_Union[SampleFormat, str]] = ..., return_gains: _Optional[bool] = ..., slot_policy: _Optional[_Union[SlotPolicy, str]] = ...) -> None: ...
+    time_limit_seconds: float
+    def __init__(self, method: _Optional[_Union[Method, str]] = ..., iterations: _Optional[int] = ..., best_effort: _Optional[bool] = ..., robust_method: _Optional[_Union[RobustMethod, str]] = ..., ignore_echo: _Optional[bool] = ..., matrix_format: _Optional[_Union[SampleFormat, str]] = ..., return_gains: _Optional[bool] = ..., slot_policy: _Optional[_Union[SlotPolicy, str]] = ..., time_limit_seconds: _Optional[float] = ...) -> None: ...
 
 class Terminal(_message.Message):
     __slots__ = ("channel", "tx_power_watts", "noise_watts", "sinr_target_db", "csi_error", "channel_scale", "downlink")
@@ -141,7 +145,7 @@ class SolveRequest(_message.Message):
     def __init__(self, terminal1: _Optional[_Union[Terminal, _Mapping]] = ..., terminal2: _Optional[_Union[Terminal, _Mapping]] = ..., relay_noise_watts: _Optional[float] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., max_power_watts: _Optional[float] = ..., relay_noise_covariance: _Optional[_Iterable[_Union[Complex, _Mapping]]] = ..., max_antenna_power_watts: _Optional[_Iterable[float]] = ..., previous_latency_seconds: _Optional[float] = ...) -> None: ...
 
 class SolveResponse(_message.Message):
-    __slots__ = ("status", "matrix", "power_watts", "gap_db", "sinr1_db", "sinr2_db", "detail", "matrix_scale", "gains", "revision", "antenna_power_watts")
+    __slots__ = ("status", "matrix", "power_watts", "gap_db", "sinr1_db", "sinr2_db", "detail", "matrix_scale", "gains", "revision", "antenna_power_watts", "is_time_limited")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     MATRIX_FIELD_NUMBER: _ClassVar[int]
     POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
@@ -153,6 +157,7 @@ class SolveResponse(_message.Message):
     GAINS_FIELD_NUMBER: _ClassVar[int]
     REVISION_FIELD_NUMBER: _ClassVar[int]
     ANTENNA_POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    IS_TIME_LIMITED_FIELD_NUMBER: _ClassVar[int]
     status: Status
     matrix: _containers.RepeatedCompositeFieldContainer[Complex]
     power_watts: float
@@ -164,7 +169,8 @@ class SolveResponse(_message.Message):
     gains: _containers.RepeatedCompositeFieldContainer[Complex]
     revision: int
     antenna_power_watts: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, status: _Optional[_Union[Status, str]] = ..., matrix: _Optional[_Iterable[_Union[Complex, _Mapping]]] = ..., power_watts: _Optional[float] = ..., gap_db: _Optional[float] = ..., sinr1_db: _Optional[float] = ..., sinr2_db: _Optional[float] = ..., detail: _Optional[str] = ..., matrix_scale: _Optional[float] = ..., gains: _Optional[_Iterable[_Union[Complex, _Mapping]]] = ..., revision: _Optional[int] = ..., antenna_power_watts: _Optional[_Iterable[float]] = ...) -> None: ...
+    is_time_limited: bool
+    def __init__(self, status: _Optional[_Union[Status, str]] = ..., matrix: _Optional[_Iterable[_Union[Complex, _Mapping]]] = ..., power_watts: _Optional[float] = ..., gap_db: _Optional[float] = ..., sinr1_db: _Optional[float] = ..., sinr2_db: _Optional[float] = ..., detail: _Optional[str] = ..., matrix_scale: _Optional[float] = ..., gains: _Optional[_Iterable[_Union[Complex, _Mapping]]] = ..., revision: _Optional[int] = ..., antenna_power_watts: _Optional[_Iterable[float]] = ..., is_time_limited: _Optional[bool] = ...) -> None: ...
 
 class SlotTerminal(_message.Message):
     __slots__ = ("channel", "tx_power_watts", "noise_watts", "sinr_target_db", "csi_error", "channel_scale", "downlink")
@@ -215,7 +221,7 @@ class SolveSlotRequest(_message.Message):
     def __init__(self, sequence: _Optional[int] = ..., antennas: _Optional[int] = ..., format: _Optional[_Union[SampleFormat, str]] = ..., terminal1: _Optional[_Union[SlotTerminal, _Mapping]] = ..., terminal2: _Optional[_Union[SlotTerminal, _Mapping]] = ..., relay_noise_watts: _Optional[_Iterable[float]] = ..., active: _Optional[bytes] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., max_power_watts: _Optional[_Iterable[float]] = ..., max_slot_power_watts: _Optional[float] = ..., relay_noise_covariance: _Optional[bytes] = ..., max_antenna_power_watts: _Optional[_Iterable[float]] = ..., previous_latency_seconds: _Optional[float] = ...) -> None: ...
 
 class SolveSlotResponse(_message.Message):
-    __slots__ = ("sequence", "status", "matrices", "power_watts", "gap_db", "sinr1_db", "sinr2_db", "error", "matrix_scale", "gains", "revision", "antenna_power_watts")
+    __slots__ = ("sequence", "status", "matrices", "power_watts", "gap_db", "sinr1_db", "sinr2_db", "error", "matrix_scale", "gains", "revision", "antenna_power_watts", "is_time_limited")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     MATRICES_FIELD_NUMBER: _ClassVar[int]
@@ -228,6 +234,7 @@ class SolveSlotResponse(_message.Message):
     GAINS_FIELD_NUMBER: _ClassVar[int]
     REVISION_FIELD_NUMBER: _ClassVar[int]
     ANTENNA_POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    IS_TIME_LIMITED_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     status: bytes
     matrices: bytes
@@ -240,7 +247,8 @@ class SolveSlotResponse(_message.Message):
     gains: bytes
     revision: int
     antenna_power_watts: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, sequence: _Optional[int] = ..., status: _Optional[bytes] = ..., matrices: _Optional[bytes] = ..., power_watts: _Optional[bytes] = ..., gap_db: _Optional[bytes] = ..., sinr1_db: _Optional[bytes] = ..., sinr2_db: _Optional[bytes] = ..., error: _Optional[str] = ..., matrix_scale: _Optional[bytes] = ..., gains: _Optional[bytes] = ..., revision: _Optional[int] = ..., antenna_power_watts: _Optional[_Iterable[float]] = ...) -> None: ...
+    is_time_limited: bool
+    def __init__(self, sequence: _Optional[int] = ..., status: _Optional[bytes] = ..., matrices: _Optional[bytes] = ..., power_watts: _Optional[bytes] = ..., gap_db: _Optional[bytes] = ..., sinr1_db: _Optional[bytes] = ..., sinr2_db: _Optional[bytes] = ..., error: _Optional[str] = ..., matrix_scale: _Optional[bytes] = ..., gains: _Optional[bytes] = ..., revision: _Optional[int] = ..., antenna_power_watts: _Optional[_Iterable[float]] = ..., is_time_limited: _Optional[bool] = ...) -> None: ...
 
 class OpenLaneRequest(_message.Message):
     __slots__ = ("max_rows", "max_antennas")

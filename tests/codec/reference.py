@@ -9,7 +9,7 @@ from relayd import Status, Terminal, codec
 from relayd.model.arguments import make_slot
 from relayd.model.slot import MAX_ANTENNA_POWER, Policy, to_solution
 from relayd.model.solver_counters import new_solver_counters
-from relayd.solver import solve_slot
+from relayd.solver.library import solve_slot
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.messages import PAIR, SLOT
 from tests.support.daemon import complex_array
@@ -102,7 +102,7 @@ def solution_of(request, policy):
     own = {"relay_noise_watts": None} | own | _options(request.options)
     slot, shape = make_slot(*(Terminal(**values) for values in terminals), **own)
     if policy.max_antenna_power_watts < np.inf and not slot.gives(MAX_ANTENNA_POWER):
-        slot = slot.with_antenna_power()
+        slot = slot.with_limit(MAX_ANTENNA_POWER)
     return to_solution(solve_slot(slot, policy.packed()), shape)
 
 

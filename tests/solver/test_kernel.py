@@ -18,7 +18,7 @@ from relayd.model import solver_counters
 from relayd.model.arguments import make_slot
 from relayd.model.slot import FIGURE_ROWS, FIGURES, GAP, MARGIN, POWER, STATUS
 from relayd.server.config.memory_budget import COMPILE_MEMORY_BYTES
-from relayd.solver import solve_slot
+from relayd.solver.library import solve_slot
 from relayd.solver.reduced import descent
 from relayd.solver.reduced.algebra import Vector
 from relayd.solver.reduced.problem import Constraint, Geometry, Problem
@@ -153,7 +153,7 @@ def test_nothing_past_the_last_row_is_touched(rows, antennas, matrix_format, mon
     expected = solve_slot(slot)
     fenced = slot._replace(arrays={i: at_the_end_of_memory(a) for i, a in slot.arrays.items()})
     outputs = {i: at_the_end_of_memory(np.zeros_like(array)) for i, array in expected.items()}
-    monkeypatch.setattr("relayd.solver.empty_answer", lambda _: outputs)
+    monkeypatch.setattr("relayd.solver.library.empty_answer", lambda _: outputs)
     actual = solve_slot(fenced, solver_counters=solver_counters.new_solver_counters())
     for index in expected.keys() - FIGURE_ROWS.keys():
         np.testing.assert_array_equal(actual[index], expected[index])

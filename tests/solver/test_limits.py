@@ -7,7 +7,7 @@ import relayd
 from relayd import Status
 from relayd.model.arguments import make_slot
 from relayd.model.slot import STATUS, Policy
-from relayd.solver import solve_slot
+from relayd.solver.library import solve_slot
 from relayd.study.channels import family
 from tests.support import convex, lagrange
 from tests.support.physics import power_watts, sinrs_db

@@ -35,6 +35,8 @@ _DEFAULTS = {"tx_power_watts": 10, "noise_watts": 1, "sinr_target_db": 10, "rela
 _DISTINCT_SLOTS = 8
 _WARM_UP_SLOTS = 16
 _WARM_UP_PERIOD_SECONDS = 0.005
+_MOST_FLOOR_SLOTS = 200
+_NO_TIME_SECONDS = 1e-9
 _MAX_SLOTS = 10**7
 _MAX_SECONDS = 60
 # With a peak of its fading and 64 antennas, this is still inside the solver's 80 dB.
@@ -95,6 +97,9 @@ def run(arguments: argparse.Namespace) -> int:
                 if arguments.transport or name != "lane" or error.code not in _NO_LANE:
                     raise
                 print(f"relayd bench: skipping the lane: {error}", file=sys.stderr)
+        for result in results:
+            is_sound = not result["errors"]
+            result["floor_seconds"] = _floor(client, result, radio, arguments) if is_sound else None
     if arguments.json:
         settings = ("antennas", "slots", "period_seconds", "deadline_seconds")
         report = {name: getattr(arguments, name) for name in settings} | {"results": results}
@@ -171,27 +176,55 @@ def _try_options(client: Client, radio: Radio) -> None:
         client.solve(*scenario, **options)
 
 
-def _measure(
-    client: Client, name: str, radio: Radio, arguments: argparse.Namespace
-) -> dict[str, Any]:
-    rows = 1 if name == "solve" else arguments.rows
+def _load(
+    client: Client, name: str, radio: Radio, rows: int, count: int, arguments: argparse.Namespace
+) -> Run:
     timeout = arguments.timeout_seconds
     slots = list(itertools.islice(simulated_slots(radio, rows), _DISTINCT_SLOTS))
     with closing(TRANSPORTS[name](client, [slot.flattened() for slot in slots])) as transport:
         run_paced(transport, slots, _WARM_UP_SLOTS, _WARM_UP_PERIOD_SECONDS, timeout)
-        run = run_paced(transport, slots, arguments.slots, arguments.period_seconds, timeout)
+        return run_paced(transport, slots, count, arguments.period_seconds, timeout)
+
+
+def _measure(
+    client: Client, name: str, radio: Radio, arguments: argparse.Namespace
+) -> dict[str, Any]:
+    rows = 1 if name == "solve" else arguments.rows
+    run = _load(client, name, radio, rows, arguments.slots, arguments)
     return {"transport": name, "rows": rows} | _summary(run, arguments.deadline_seconds)
 
 
-def _summary(run: Run, deadline_seconds: float) -> dict[str, Any]:
+def _floor(
+    client: Client, result: dict[str, Any], radio: Radio, arguments: argparse.Namespace
+) -> dict[str, float | None] | None:
+    """The latencies when the solver has no time at all, or None if the daemon cannot show them."""
+    hurried = radio._replace(options=radio.options | {"time_limit_seconds": _NO_TIME_SECONDS})
+    count = min(arguments.slots, _MOST_FLOOR_SLOTS)
+    try:
+        scenario, options = next(simulated_slots(hurried, rows=1))
+        client.solve(*scenario, **options)
+        run = _load(client, result["transport"], hurried, result["rows"], count, arguments)
+    except DaemonError as error:
+        print(f"relayd bench: skipping the floor: {error}", file=sys.stderr)
+        return None
+    result["errors"] |= {f"at the floor, {cause}": count for cause, count in run.faults.items()}
+    return _percentiles(run)
+
+
+def _percentiles(run: Run) -> dict[str, float | None]:
     answered = run.latencies[~np.isnan(run.latencies)]
     return {
-        "latency_seconds": {
-            name: float(np.percentile(answered, rank)) if len(answered) else None
-            for name, rank in _PERCENTILES.items()
-        },
+        name: float(np.percentile(answered, rank)) if len(answered) else None
+        for name, rank in _PERCENTILES.items()
+    }
+
+
+def _summary(run: Run, deadline_seconds: float) -> dict[str, Any]:
+    return {
+        "latency_seconds": _percentiles(run),
         "deadline_misses": int(np.sum(~(run.latencies <= deadline_seconds))),
         "dropped": run.dropped,
+        "time_limited": run.time_limited,
         "errors": run.faults,
         "statuses": run.statuses,
     }
@@ -218,6 +251,15 @@ def _print_table(arguments: argparse.Namespace, results: list[dict[str, Any]]) -
         shares = [f"{count / rows:.1%} {status}" for status, count in result["statuses"].items()]
         if shares:
             print(f"{result['transport']}: the rows were {', '.join(shares)}")
+    for result in results:
+        if count := result["time_limited"]:
+            share = count / arguments.slots
+            print(f"{result['transport']}: the time limit cut {share:.1%} of the slots short")
+        if (floor := result["floor_seconds"]) and floor["p50"]:
+            print(
+                f"{result['transport']}: the floor, which no time limit shortens, is "
+                f"{floor['p50'] * 1e6:.0f} us at p50 and {floor['p99'] * 1e6:.0f} us at p99"
+            )
     for result in results:
         for cause, count in result["errors"].items():
             print(f"{result['transport']}: {count} x {cause}")

@@ -107,6 +107,8 @@ def _as_text(solution: Solution, detail: str) -> str:
     if solution.antenna_power_watts is not None:
         loads = ", ".join(f"{watts:.6g}" for watts in solution.antenna_power_watts)
         lines.append(f"loads   {loads} W at the antennas")
+    if solution.is_time_limited:
+        lines.append("time    the search was cut short by the time limit")
     if solution.gains is not None:
         lines += _labelled("gains", solution.gains)
     return "\n".join(lines)

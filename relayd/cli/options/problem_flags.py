@@ -51,7 +51,11 @@ def _flag_for(field: Field) -> Flag:
         fields.ANTENNA_VALUE: ("POWER[,...]", parse_powers),
         fields.MATRIX: ("MATRIX", _matrix_or_name),
     }
-    by_unit = {"watts": ("POWER", parse_watts), "db": ("DB", parse_decibels)}
+    by_unit = {
+        "watts": ("POWER", parse_watts),
+        "db": ("DB", parse_decibels),
+        "seconds": ("SECONDS", parse_real),
+    }
     number = by_unit.get(field.name.rpartition("_")[2], ("NUMBER", parse_real))
     text = field.help + (" (required)" if field.is_required else "")
     return Flag(text, field.is_required, *by_kind.get(field.kind, number))

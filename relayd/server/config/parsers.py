@@ -60,6 +60,10 @@ def seconds(value: object) -> float:
     return number
 
 
+def time_limit(value: object) -> float:
+    return math.inf if _number(value) == math.inf else seconds(value)
+
+
 def watts(value: object) -> float:
     number = _number(value)
     if not number >= _MIN_WATTS:

@@ -70,7 +70,16 @@ class Settings:
         NO_LIMIT, parsers.watts, "WATTS", "the same limit on each antenna's sum over a slot"
     )
     slot_policy: str = setting(
-        "mute", parsers.choice(*_SLOT_POLICIES), "NAME", "mute or share, unless a request chooses"
+        "mute",
+        parsers.choice(*_SLOT_POLICIES),
+        "NAME",
+        "mute, share or maximize, unless a request chooses",
+    )
+    time_limit_seconds: float = setting(
+        NO_LIMIT,
+        parsers.time_limit,
+        "SECONDS",
+        "a limit on the solver's time, which no request can raise",
     )
     slot_deadline_seconds: float = setting(
         0.0005, parsers.seconds, "SECONDS", "an answer that takes longer counts as late"
@@ -141,6 +150,7 @@ class Settings:
             max_antenna_power_watts=self.max_antenna_power_watts,
             slot_policy=_SLOT_POLICIES[self.slot_policy].number,
             slot_deadline_seconds=self.slot_deadline_seconds,
+            time_limit_seconds=self.time_limit_seconds,
         )
 
     @property

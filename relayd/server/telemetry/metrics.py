@@ -128,6 +128,12 @@ class MetricsPage:
             "Reported latencies that were longer than the slot deadline.",
             [("_total", {})],
         )
+        yield _family(
+            "relayd_time_limited_slots",
+            "counter",
+            "Slots for which the solver left out some work to meet its time limit.",
+            [("_total", {})],
+        )
         for name, bounds, text in _SOLVER_HISTOGRAMS.values():
             yield _family(name, "histogram", text, _histogram_series(bounds, {}))
         for gauge in self._gauges:
@@ -144,6 +150,7 @@ class MetricsPage:
             values += _histogram_values(counts.durations, counts.seconds)
         values += counter_pool["rows"].sum(axis=0).tolist()[Status.OK :]
         values.append(sum(counter_pool["controller_late"].tolist()))
+        values.append(sum(counter_pool["time_limited"].tolist()))
         for field in _SOLVER_HISTOGRAMS:
             buckets = counter_pool[field]["counts"]
             sums = counter_pool[field]["sum"]

@@ -1,128 +1,178 @@
-"""Serve a slot's rows as well as its shared limits allow, in a bounded number of passes."""
+"""Serve a slot's rows as well as its shared limits and its time limit allow.
+
+Plan every row, ask the policy what each sends, and step the antennas' weights. Go round again until
+little can be gained, and deliver the best plan. Nothing here knows which policy it serves.
+"""
 
 import math
+from typing import NamedTuple
 
 from relayd.jit.llvm import inlined
 from relayd.jit.pointers import Pointer
-from relayd.model import slot
-from relayd.model.fields import Q15
-from relayd.solver.allocation.assessment import Assessment, set_rooms
-from relayd.solver.allocation.muting import MUTE, WITHDRAW, admit_in_order, sort_rows
-from relayd.solver.allocation.pass_kinds import DELIVER, REDUCE, SOLVE, plain_pass
-from relayd.solver.allocation.passes import Job, job_of, run_pass
-from relayd.solver.allocation.sharing import fits, highest_cap, sum_at_cap, useful_cap
-from relayd.solver.allocation.weight_search import (
-    improve,
-    plan_again,
-    rebalancing_pass,
-    reduce_and_plan,
-    run_and_assess,
+from relayd.solver.allocation import policies
+from relayd.solver.allocation.assessment import Assessment, assess, is_better, relax
+from relayd.solver.allocation.enforcement import (
+    GUARD_SHARE,
+    leaves,
+    mute_what_does_not_fit,
+    sum_delivered,
 )
-from relayd.solver.allocation.workspace import Workspace, even_share, weighted_index
-from relayd.solver.antennas.delivery import POWER_GUARD
-from relayd.solver.inputs import has_flag
-from relayd.solver.statuses import BEST_EFFORT, OK
+from relayd.solver.allocation.limits import count_active, finite_total
+from relayd.solver.allocation.load_model import sample_downlinks
+from relayd.solver.allocation.pass_kinds import (
+    DELIVER,
+    FIRST_PLAN,
+    PLAN,
+    SOLVE,
+    Pass,
+    block_work,
+    plain_pass,
+)
+from relayd.solver.allocation.passes import Job, effort_of, job_of, run_pass
+from relayd.solver.allocation.weights import Step, step_weights
+from relayd.solver.allocation.workspace import plan_of
+from relayd.solver.effort import (
+    CONVERGED,
+    NO_PLANS,
+    OUT_OF_PLANS,
+    OUT_OF_TIME,
+    STALLED,
+    ends_in_time,
+    is_exhaustive,
+    read_clock,
+)
+from relayd.solver.inputs import tune
+from relayd.solver.reduced.search import UNTIL_PROVEN, Steps
 
-# A delivery is repeated if rounding took it over a limit, or left this share of it or less used.
-DELIVERIES = 4
-_LEAST_USAGE = 0.99
+# While other weights might still serve every row, a slot may take this many plans after its first.
+PLANS_WHILE_ALL_MAY_FIT = 6
+# With few rows the loads are less smooth, and plans cost less. So a slot with fewer active rows
+# than this gets more plans in proportion, up to this many.
+_FULL_SLOT_ROWS = 256
+MOST_PLANS = 16
+# Once a step changes no weight by more than this share, the weights have stopped moving.
+_LEAST_STEP = 1e-3
+# Where no cap is expected, rows are planned for this many times the most that any can use.
+_SPARE_CAP = 4.0
+
+# A delivery is repeated if rounding took it over a limit, or left this share of every limit unused.
+MOST_DELIVERIES = 4
+_WASTE = 0.01
 # The first repeat leaves this share of a limit for rounding, and each next this many times more.
 _FIRST_RETREAT = 5e-4
 _RETREAT_GROWTH = 4.0
 
 
+class Outcome(NamedTuple):
+    """What the allocator did, as a TRACE describes it."""
+
+    plans: int
+    deliveries: int
+    stop_reason: int
+
+
 @inlined
-def allocate(job: Pointer[Job]) -> None:
-    """Solve the slot, and leave the sums that it sends in the workspace's `sent`."""
+def allocate(job: Pointer[Job]) -> Outcome:
+    """Solve the slot, and leave the sums that it sends as the workspace's allotted ones."""
     workspace = job_of(job).workspace
-    cap = math.inf
-    if workspace.antennas:
-        assessment = reduce_and_plan(job)
-        assessment = plan_again(job, assessment)
-        assessment = _rebalance(job, assessment)
-        cap = _deliver(job, assessment.cap)
-    elif workspace.shares:
-        run_pass(job, plain_pass(REDUCE, cap))
-        cap = _deliver(job, _cap_for_slot_limit(job))
+    best = 0
+    if job_of(job).limits.need_plans:
+        best, assessment, plans, stop_reason = _plan(job)
+        outcome = Outcome(plans, _deliver(job, best, assessment), stop_reason)
     else:
-        run_pass(job, plain_pass(SOLVE, cap))
-    if job_of(job).has_limits:
-        _mute_what_does_not_fit(job, cap)
+        run_pass(job, plain_pass(SOLVE, best, math.inf, 0.0))
+        outcome = Outcome(1, 1, NO_PLANS)
+    if job_of(job).limits.exist:
+        sum_delivered(workspace, plan_of(workspace, best))
+        if not leaves(workspace, GUARD_SHARE) or is_exhaustive(effort_of(job, 0)):
+            mute_what_does_not_fit(job_of(job).args, workspace, plan_of(workspace, best))
+    return outcome
 
 
 @inlined
-def _rebalance(job: Pointer[Job], assessment: Assessment) -> Assessment:
-    """Under `mute`, this also withdraws the rows for which there is still no room."""
+def _can_deliver_after(job: Pointer[Job], now: float, seconds: float) -> bool:
+    work = block_work(job_of(job).args, DELIVER) * job_of(job).workspace.blocks
+    return ends_in_time(effort_of(job, 0), now, seconds, work / job_of(job).threads)
+
+
+@inlined
+def _next_cap(assessment: Assessment, relaxed_cap: float, step: Step) -> float:
+    """The cap that the new weights are forecast to allow."""
+    if relaxed_cap >= assessment.demand.useful_cap:
+        return _SPARE_CAP * relaxed_cap * math.exp(step.length)
+    return max(relaxed_cap, assessment.allotment.cap) * step.growth
+
+
+@inlined
+def _plan(job: Pointer[Job]) -> tuple[int, Assessment, int, int]:
+    """Return which plan is the best, its assessment, how many were made, and why no more were."""
     args = job_of(job).args
     workspace = job_of(job).workspace
-    # Under other weights, Q15's rounding could fail an OK row that is near a limit.
-    weighs_best_effort = has_flag(args, slot.BEST_EFFORT_FLAG) and args.matrix_format != Q15
-    if assessment.all_fit and assessment.is_settled and not weighs_best_effort:
-        return assessment
-    this_pass = rebalancing_pass(job, BEST_EFFORT if workspace.shares else OK)
-    assessment = improve(job, this_pass, assessment)
-    if workspace.shares:
-        return assessment
-    # Best effort has a say only now, so that it cannot cost an OK row.
-    if weighs_best_effort and assessment.all_fit:
-        this_pass = rebalancing_pass(job, BEST_EFFORT)
-        assessment = improve(job, this_pass, run_and_assess(job, this_pass))
-    if not assessment.all_fit:
-        admit_in_order(args, workspace, this_pass.sorted_rows, math.inf, WITHDRAW)
-    return assessment
+    rows = max(count_active(args), 1)
+    usual: int = policies.most_plans(workspace.policy)
+    most = min(max(usual, usual * _FULL_SLOT_ROWS // rows), MOST_PLANS)
+    delivery = block_work(args, DELIVER)
+    # Work that rows could do without gives way before the plan that follows the floor's does.
+    reserved = delivery + 2.0 * block_work(args, PLAN)
+    run_pass(job, plain_pass(FIRST_PLAN, 0, 2.0 * finite_total(workspace) / rows, reserved))
+
+    best = latest = 0
+    best_assessment = assessment = assess(args, workspace, plan_of(workspace, 0), 0.0, 0.0)
+    plans = 1
+    started = 0.0
+    while True:
+        now = read_clock(effort_of(job, 0))
+        if assessment.is_converged:
+            stop_reason = CONVERGED
+            break
+        if plans > max(most, PLANS_WHILE_ALL_MAY_FIT if assessment.may_all_fit else 0):
+            stop_reason = OUT_OF_PLANS
+            break
+        if plans > 1 and not _can_deliver_after(job, now, now - started):
+            stop_reason = OUT_OF_TIME
+            break
+        started = now
+        relaxed_cap = relax(args, workspace, plan_of(workspace, latest), assessment.demand)
+        if plans == 1 and workspace.antennas:
+            sample_downlinks(args, workspace, plan_of(workspace, latest))
+        step = step_weights(workspace, plans == 1)
+        if step.length < _LEAST_STEP and not assessment.allotment.is_misshapen:
+            stop_reason = STALLED
+            break
+        cap = _next_cap(assessment, relaxed_cap, step)
+        # Under new weights a search need not finish, since the next plan takes it further.
+        warm = Steps(
+            int(tune(args, 1, 2.0) if rows > _FULL_SLOT_ROWS // 2 else tune(args, 3, 6.0)),
+            int(tune(args, 2, 6.0)),
+        )
+        steps = warm if step.length else UNTIL_PROVEN
+        run_pass(job, Pass(PLAN, latest, 1 - best, cap, steps, step.length > 0.0, delivery))
+        latest = 1 - best
+        plans += 1
+        assessment = assess(args, workspace, plan_of(workspace, latest), cap, 0.0)
+        if not is_better(best_assessment, assessment):
+            best, best_assessment = latest, assessment
+    if best != latest:
+        assess(args, workspace, plan_of(workspace, best), best_assessment.demand.planned_cap, 0.0)
+    return best, best_assessment, plans, stop_reason
 
 
 @inlined
-def _set_rooms_to(workspace: Workspace, share: float) -> None:
-    for index in range(weighted_index(workspace) + 1):
-        workspace.rooms[index] = share * workspace.limits[index]
-
-
-@inlined
-def _sends_at_most(workspace: Workspace, share: float) -> bool:
-    """Whether `sent` is within this share of every limit, which `rooms` then holds."""
-    _set_rooms_to(workspace, share)
-    return fits(workspace, workspace.sent, workspace.rooms)
-
-
-@inlined
-def _cap_for_slot_limit(job: Pointer[Job]) -> float:
+def _deliver(job: Pointer[Job], which: int, assessment: Assessment) -> int:
+    """Write the matrices of this plan, and return how often that was done."""
     workspace = job_of(job).workspace
-    sum_at_cap(workspace, math.inf, workspace.sent)
-    if _sends_at_most(workspace, 1.0 / POWER_GUARD):
-        return math.inf
-    set_rooms(job_of(job).args, workspace, workspace.sent)
-    return highest_cap(workspace, workspace.rooms, even_share(workspace))
-
-
-@inlined
-def _deliver(job: Pointer[Job], cap: float) -> float:
-    """Write the matrices, and return the cap that they were written for."""
-    workspace = job_of(job).workspace
+    plan = plan_of(workspace, which)
+    cap = assessment.allotment.cap
     retreat = _FIRST_RETREAT
-    for attempt in range(1, DELIVERIES + 1):
-        binds = cap < math.inf
-        if workspace.antennas and workspace.shares and not binds:
-            # A row that loads no limited antenna may still claim infinitely much.
-            cap = useful_cap(workspace)
-        run_pass(job, plain_pass(DELIVER, cap))
-        if not workspace.shares or attempt == DELIVERIES:
-            break
-        sum_at_cap(workspace, cap, workspace.sent)
-        is_wasteful = binds and attempt == 1 and _sends_at_most(workspace, _LEAST_USAGE)
-        if not is_wasteful and _sends_at_most(workspace, 1.0 / POWER_GUARD):
-            break
-        _set_rooms_to(workspace, 1.0 - retreat)
-        cap = highest_cap(workspace, workspace.rooms, cap)
+    deliveries = 0
+    while True:
+        run_pass(job, plain_pass(DELIVER, which, cap, 0.0))
+        deliveries += 1
+        sum_delivered(workspace, plan)
+        is_wasteful = deliveries == 1 and cap < math.inf and leaves(workspace, _WASTE)
+        if deliveries == MOST_DELIVERIES or (leaves(workspace, GUARD_SHARE) and not is_wasteful):
+            return deliveries
+        if not _can_deliver_after(job, read_clock(effort_of(job, 0)), 0.0):
+            return deliveries
+        assess(job_of(job).args, workspace, plan, assessment.demand.planned_cap, retreat)
         retreat *= _RETREAT_GROWTH
-    return cap
-
-
-@inlined
-def _mute_what_does_not_fit(job: Pointer[Job], cap: float) -> None:
-    """This is judged on the rounded matrices, so no limit is exceeded whatever came before."""
-    args = job_of(job).args
-    workspace = job_of(job).workspace
-    sum_at_cap(workspace, cap, workspace.sent)
-    if not _sends_at_most(workspace, 1.0 / POWER_GUARD):
-        admit_in_order(args, workspace, sort_rows(args, workspace, BEST_EFFORT), cap, MUTE)

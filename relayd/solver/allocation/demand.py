@@ -1,154 +1,121 @@
-"""What a block's rows ask of the shared limits, given their directions under some weights."""
+"""What a block's rows request of the shared limits, given their matrices' directions."""
 
 import math
 from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
-from relayd.jit.vectors import Floats, Mask, any_row, full, minimum, where
-from relayd.solver.allocation.pass_kinds import REBALANCE, Pass
-from relayd.solver.allocation.sensitivity import (
-    RowLoads,
-    SensitivityMemory,
-    add_sensitivities,
-    share_among_antennas,
-)
-from relayd.solver.allocation.workspace import Demand, Workspace, loads_of, total_index
+from relayd.jit.pointers import Pointer
+from relayd.jit.vectors import Floats, Mask, full, maximum, sqrt, where
+from relayd.model import slot
+from relayd.solver.allocation import policies
+from relayd.solver.allocation.workspace import Shape, SlotPlan, Workspace, loads_of, total_index
 from relayd.solver.antennas.scratch import Scratch
 from relayd.solver.antennas.subspace import Subspace
-from relayd.solver.reduced.algebra import Matrix
+from relayd.solver.antennas.weighting import antenna_loads
+from relayd.solver.inputs import KernelArguments, has_flag
+from relayd.solver.reduced.algebra import Matrix, scale_matrix
+from relayd.solver.reduced.cone import CAPPED, MAX_MIN
+from relayd.solver.reduced.problem import power_of
 from relayd.solver.reduced.robust import RobustProblem
-from relayd.solver.reduced.service import Shortfalls, in_watts, need_of, shortfall_at, shortfalls_of
-from relayd.solver.statuses import BEST_EFFORT, OK, OVER_SLOT_LIMIT
-
-# The smoothed step from admitted to muted is 1/(1 + (claim/cap)^8), which is about 1 dB wide.
-_EDGE_SQUARINGS = 3
-_EDGE_SLOPE = float(2**_EDGE_SQUARINGS)
-_FAR_OVER_CAP = 1e6
+from relayd.solver.reduced.service import in_watts, need_of, shortfall_at, shortfalls_of, unit_gram
 
 
 class WeightedRows(NamedTuple):
     """A block's problems under some weights."""
 
     robust: RobustProblem
+    scratch: Scratch  # which holds the send beams
     down: Subspace
-    watts: Floats  # the weighted watts that the problem's power is counted in
+    watts: Floats  # the watts that the problems' power is counted in
     limit_watts: Floats  # the limit on each row's true watts
-    is_unweighted: Mask
-
-
-class Offer(NamedTuple):
-    """All that follows from a direction."""
-
-    demand: Demand
-    loads: RowLoads
-    shortfalls: Shortfalls  # for a power in weighted watts
 
 
 class Direction(NamedTuple):
     """What a row would send, and what it is allowed to be."""
 
     alpha: Matrix
-    need: Floats  # in the problem's units; NaN to work it out from α
+    is_at_need: Mask  # α just meets the targets as it stands
     may_be_ok: Mask
     may_fall_short: Mask
 
 
-@not_inlined
-def demand_for(
-    workspace: Workspace,
-    memory: SensitivityMemory,
-    scratch: Scratch,
-    rows: WeightedRows,
-    direction: Direction,
-    reported_watts: Floats,
-) -> Offer:
-    geometry = rows.robust.link.geometry
-    loads = share_among_antennas(
-        memory.shares, workspace.inverse_roots, scratch, rows.down, geometry, direction.alpha
-    )
-    shortfalls = shortfalls_of(rows.robust, direction.alpha, loads.gram)
-    need = where(direction.need >= 0.0, direction.need, need_of(shortfalls))
-    true_watts = rows.watts * loads.total
-    weighted_watts = rows.watts * loads.weighted
-    need_watts = need * true_watts
-    is_ok = direction.may_be_ok & (need_watts <= rows.limit_watts)
-    is_ok = is_ok & (need_watts > 0.0) & (need * weighted_watts < math.inf)
-    claim = minimum(need * weighted_watts, rows.limit_watts * (loads.weighted / loads.total))
-    if not workspace.shares:
-        claim = where(is_ok, claim, rows.limit_watts * (loads.weighted / loads.total))
-
-    shortfalls = in_watts(shortfalls, weighted_watts)
-    has_signal = (shortfall_at(shortfalls, claim) < math.inf) & (claim > 0.0)
-    is_short = direction.may_fall_short & has_signal & ((claim < math.inf) | workspace.shares)
-    if not workspace.shares and any_row(rows.is_unweighted):
-        # No weights can move such a row off an antenna that it overloads by itself.
-        for m in range(workspace.antennas):
-            load = claim * (memory.shares[m].load / loads.weighted)
-            can_fit = ~rows.is_unweighted | (load <= workspace.limits[m])
-            is_ok = is_ok & can_fit
-            is_short = is_short & can_fit
-    status = where(is_ok, OK, where(is_short, BEST_EFFORT, full(OVER_SLOT_LIMIT)))
-    claim = where(is_ok | is_short, claim, full(0.0))
-    return Offer(Demand(status, claim, reported_watts), loads, shortfalls)
+class Request(NamedTuple):
+    shape: Shape
+    watts: Floats  # weighted, and zero if the direction will not do
+    deficit: Floats
+    need_watts: Floats  # true, or infinite
 
 
 @inlined
-def _expected_watts(workspace: Workspace, demand: Demand, this_pass: Pass) -> tuple[Floats, Floats]:
-    """About what each row will send, and the share by which the cap cuts that as its claim grows.
+def may_fall_short(args: KernelArguments, workspace: Workspace, was_ok: Mask) -> Mask:
+    """A policy that sends whole rows gives best effort only to those that were never OK."""
+    resizes: bool = policies.resizes_rows(workspace.policy)
+    return (~was_ok & has_flag(args, slot.BEST_EFFORT_FLAG)) | resizes
 
-    These only weight the rows in the Newton step's derivatives.
-    """
-    zero = full(0.0)
-    if workspace.shares:
-        watts = minimum(demand.claim, this_pass.cap)
-        elasticity = where(demand.claim > this_pass.cap, 1.0, zero)
-    else:
-        # A row over the cap is muted. Derivatives need that step smoothed.
-        ratio = minimum(demand.claim / this_pass.cap, _FAR_OVER_CAP)
-        for _ in range(_EDGE_SQUARINGS):
-            ratio = ratio * ratio
-        admitted = 1.0 / (1.0 + ratio)
-        watts = demand.claim * admitted
-        elasticity = zero if this_pass.kind == REBALANCE else _EDGE_SLOPE * (1.0 - admitted)
-    counts = (demand.status == OK) | (demand.status == this_pass.lowest_class)
-    return where(counts & (watts < math.inf), watts, zero), elasticity
+
+@inlined
+def criterion_of(workspace: Workspace) -> int:
+    return CAPPED if policies.stops_at_targets(workspace.policy) else MAX_MIN
+
+
+@inlined
+def weighted_sum(workspace: Workspace, loads: Pointer[Floats]) -> Floats:
+    total = full(0.0)
+    for m in range(workspace.antennas):
+        root = workspace.weights.inverse_roots[m]
+        total += loads[m] * (1.0 / (root * root) if root else 0.0)
+    return total
 
 
 @not_inlined
-def enter_demand(
-    workspace: Workspace,
-    memory: SensitivityMemory,
-    index: int,
-    rows: WeightedRows,
-    offer: Offer,
-    this_pass: Pass,
-) -> None:
-    """Store what `demand_for` found for block `index`, and add it to the chunk's sums."""
-    demand, loads, shortfalls = offer
-    zero = full(0.0)
-    claims = demand.claim > 0.0
-    per_weighted = 1.0 / loads.weighted
-    workspace.demands[index] = demand
-    if workspace.shares:
-        workspace.shortfalls[index] = shortfalls
-    else:
-        workspace.misses[index] = shortfall_at(shortfalls, demand.claim)
-    for m in range(workspace.antennas):
-        loads_of(workspace, m)[index] = where(claims, memory.shares[m].load * per_weighted, zero)
-    totals = loads_of(workspace, total_index(workspace))
-    totals[index] = where(claims, loads.total * per_weighted, zero)
+def request_for(
+    workspace: Workspace, rows: WeightedRows, direction: Direction, loads: Pointer[Floats]
+) -> Request:
+    """This also fills `loads` with what each weighted watt adds to each antenna's sum."""
+    alpha = direction.alpha
+    geometry = rows.robust.link.geometry
+    power = true_power = weighted_power = power_of(geometry, alpha)
+    gram = unit_gram()
+    if workspace.antennas:
+        gram = antenna_loads(loads, rows.scratch, rows.down, geometry, alpha)
+        weighted_power = weighted_sum(workspace, loads)
+        per_weighted = 1.0 / weighted_power
+        true_power = full(0.0)
+        for m in range(workspace.antennas):
+            true_power += loads[m]
+            loads[m] = loads[m] * per_weighted
+    watts = weighted_power * rows.watts
+    price = weighted_power / true_power
+    shortfalls = in_watts(shortfalls_of(rows.robust, alpha, gram), watts / power)
+    need = where(direction.is_at_need, watts, need_of(shortfalls))
+    limit = rows.limit_watts * price
 
-    watts, elasticity = _expected_watts(workspace, demand, this_pass)
-    power = where(claims, watts * per_weighted, zero)
-    responds = where(rows.is_unweighted, 0.0, power)
-    capped = where(responds > 0.0, responds * elasticity, zero)
-    add_sensitivities(
-        memory,
-        workspace.antennas,
-        rows.robust.link.geometry,
-        loads.covariance,
-        power,
-        responds,
-        capped,
-        this_pass.kind != REBALANCE,
+    stops: bool = policies.stops_at_targets(workspace.policy)
+    is_ok = direction.may_be_ok & (need > 0.0) & (need < math.inf) & (need <= limit) & stops
+    deficit = shortfall_at(shortfalls, limit)
+    is_bounded = (limit < math.inf) | policies.resizes_rows(workspace.policy)
+    is_short = direction.may_fall_short & (deficit < math.inf) & (limit > 0.0) & is_bounded
+    is_short = is_short & (watts > 0.0) & (watts < math.inf)
+    # A plan that is at its need stays as it is, since scaling would only add rounding.
+    alpha = where(is_ok & ~direction.is_at_need, scale_matrix(sqrt(need / watts), alpha), alpha)
+    return Request(
+        shape=Shape(alpha, where(is_ok, need, watts), price, shortfalls, full(math.inf)),
+        watts=where(is_ok, need, where(is_short, limit, full(0.0))),
+        deficit=where(is_short & ~is_ok, maximum(deficit, 1e-300), full(0.0)),
+        need_watts=need / price,
     )
+
+
+@inlined
+def store_request(
+    workspace: Workspace, plan: SlotPlan, index: int, request: Request, loads: Pointer[Floats]
+) -> None:
+    zero = full(0.0)
+    sends = request.watts > 0.0
+    plan.shapes[index] = request.shape
+    plan.requests[index] = request.watts
+    plan.deficits[index] = request.deficit
+    stored = loads_of(workspace, plan, index)
+    for m in range(workspace.antennas):
+        stored[m] = where(sends, loads[m], zero)
+    stored[total_index(workspace)] = where(sends, 1.0 / request.shape.price, zero)

@@ -1,6 +1,5 @@
 """What the allocator keeps of each row from one pass to the next, and of each antenna."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,80 +7,97 @@ import numpy as np
 from relayd.jit.llvm import WIDTH, inlined
 from relayd.jit.memory import address_of, advance, pointer_to
 from relayd.jit.pointers import Int32, Pointer, take_array, zeroed
-from relayd.jit.vectors import Floats, Mask, full, where
-from relayd.model import slot
+from relayd.jit.vectors import Floats, Mask, full
 from relayd.solver.antennas.reduction import Uplinks
-from relayd.solver.blocks.reducing import RowChoices
-from relayd.solver.inputs import KernelArguments, antenna_limit
-from relayd.solver.reduced.algebra import Matrix
+from relayd.solver.antennas.scratch import Antennas, beam_length
+from relayd.solver.inputs import KernelArguments
+from relayd.solver.reduced.algebra import Matrix, complex_zero
 from relayd.solver.reduced.service import Shortfalls
 
-# A pass is cut into this many chunks at most, of this many blocks at least. Threads take whole
-# chunks and each chunk has its own sums, so the rows alone decide how a sum is rounded.
-MOST_CHUNKS = 32
-_LEAST_CHUNK_BLOCKS = 2
-
-
-class RowFlags(NamedTuple):
-    is_loaded: Mask  # as in `RowChoices`
-    is_unweighted: Mask  # the row ignores the weights, or under `mute` part of them
-    is_white: Mask  # the relay's noise is
-    is_served: Mask  # with no weights, the row meets its targets or has a best effort
-
-
-class StoredPlan(NamedTuple):
-    alpha: Matrix  # of the latest plan; if that meets the targets, at the power that just does
-    status: Floats  # of the first plan, under the limit on each row
-    bound: Floats  # under the least power with no weights, in units of the relay's noise
-    flags: RowFlags
-
-
-class Demand(NamedTuple):
-    """What a row asks of the shared limits, in weighted watts."""
-
-    status: Floats  # OK or BEST_EFFORT with the whole claim; any other claims nothing
-    claim: Floats  # its need, or less under the limit on each row; infinite if nothing is enough
-    need_watts: Floats  # what it reports if it is muted
+# The model of the antennas' loads takes the downlinks of this many rows.
+MODEL_ROWS = 32
+MODEL_VECTORS = 2 * MODEL_ROWS // WIDTH
 
 
 class Limits(NamedTuple):
-    """Which shared limits a slot has."""
+    """Which shared limits a slot has, and how they are met."""
 
-    exist: bool  # there is one, or the antennas' sums are to be reported
+    exist: bool  # the rows' powers must be summed
+    need_plans: bool  # they must be known before the matrices are written
     antennas: int  # how many antennas have sums: all of them, or none
-    are_shared: bool  # a finite one is under the policy `share`
+    policy: int
+
+
+class Rows(NamedTuple):
+    """What the first plan finds of a block's rows, and no weights change."""
+
+    uplinks: Uplinks
+    status: Floats  # under the limit on each row
+    bound: Floats  # under the least power, in units of the relay's noise
+    may_send: Mask  # the policy has a use for the row
+
+
+class Shape(NamedTuple):
+    """The matrices of one block in one plan."""
+
+    alpha: Matrix  # if the request meets the targets, at the power that just does
+    watts: Floats  # the weighted power of α as it stands
+    price: Floats  # the weighted watts in each true watt
+    shortfalls: Shortfalls  # for a power in weighted watts
+    span: Floats  # the largest log weight that each row follows
+
+
+class SlotPlan(NamedTuple):
+    """Every row's plan under one set of weights. Each array goes block by block."""
+
+    shapes: Pointer[Shape]
+    inverse_roots: Pointer[Floats]  # W^(−1/2) for each antenna, as far as the row follows W
+    requests: Pointer[Floats]  # the most weighted watts that a row would send; may be infinite
+    deficits: Pointer[Floats]  # its shortfall with those, or zero if it then meets its targets
+    loads: Pointer[Floats]  # what one weighted watt adds to each antenna's sum, and to the total
+
+
+class Sums(NamedTuple):
+    """In watts. Each list has one for each antenna, then the total, then the weighted total."""
+
+    limits: Pointer[float]
+    backed_off: Pointer[float]  # the limits, less what rounding may add
+    pooled: Pointer[float]  # those, if the antennas could lend each other room
+    requested: Pointer[float]
+    allotted: Pointer[float]  # within `backed_off`; at the end, what was sent
+    relaxed: Pointer[float]  # what would be allotted within `pooled`
+
+
+class WeightState(NamedTuple):
+    """The first four have one entry for each antenna."""
+
+    logs: Pointer[float]  # log W
+    inverse_roots: Pointer[float]  # W^(−1/2), or zero for an antenna that is off
+    last_logs: Pointer[float]
+    last_steps: Pointer[float]  # what the model proposed to add to `last_logs`
+    gains: Pointer[Floats]  # |g_m|² of unit downlinks: for each antenna, MODEL_VECTORS of them
+
+
+class Order(NamedTuple):
+    """Room to sort the rows."""
+
+    keys: Pointer[int]
+    rows: Pointer[Int32]
+    spare: Pointer[Int32]
 
 
 class Workspace(NamedTuple):
-    """A list of sums has one for each of `antennas`, then the total, then the weighted total."""
-
-    rows: int
     blocks: int
-    chunks: int
     antennas: int  # 0 if they have no limits
-    shares: bool  # the policy is `share`, and not `mute`
-    uplinks: Pointer[Uplinks]  # these three have one entry for each block
-    plans: Pointer[StoredPlan]
-    demands: Pointer[Demand]
-    loads: Pointer[Floats]  # see `loads_of`
-    shortfalls: Pointer[Shortfalls]  # for each block, while `share` seeks the weights
-    misses: Pointer[Floats]  # for each block, under `mute`: a best-effort row's shortfall
-    least_roots: Pointer[Floats]  # for each block, under `mute`: an unweighted row's `least_root`
-    sort_keys: Pointer[int]  # these three have one entry for each row
-    order: Pointer[Int32]
-    spare_order: Pointer[Int32]
-    limits: Pointer[float]  # these four are lists of sums, in watts
-    rooms: Pointer[float]  # the limits, less what rounding may add
-    sent: Pointer[float]  # what fits within those
-    wanted: Pointer[float]  # what would be sent if the antennas could lend each other room
-    log_weights: Pointer[float]  # these five have one entry for each antenna
-    best_log_weights: Pointer[float]
-    inverse_roots: Pointer[float]  # W^(−1/2), or zero for an antenna that is off
-    planned_inverse_roots: Pointer[float]  # the same when the stored plans were made
-    last_steps: Pointer[float]  # the last change in `log_weights`,
-    last_log_loads: Pointer[float]  # and the logarithm of `wanted` before it
-    chunk_sums: Pointer[float]  # `sensitivity_length` numbers for each chunk
-    equations: Pointer[float]  # room for the Newton step's M equations
+    policy: int
+    rows: Pointer[Rows]
+    receive_beams: Antennas
+    needs: Pointer[Floats]  # the true watts that the targets take, which a muted row reports
+    allotments: Pointer[Floats]  # the weighted watts that each row is to send
+    plans: SlotPlan  # two, end to end: the best so far, and room for the next
+    order: Order
+    sums: Sums
+    weights: WeightState
 
 
 @inlined
@@ -95,39 +111,40 @@ def weighted_index(workspace: Workspace) -> int:
 
 
 @inlined
-def sensitivity_length(antennas: int) -> int:
-    """Three sums for each antenna, and one for each pair of them."""
-    return 3 * antennas + antennas * (antennas - 1) // 2
+def plan_of(workspace: Workspace, which: int) -> SlotPlan:
+    plans = workspace.plans
+    blocks = which * workspace.blocks
+    return SlotPlan(
+        shapes=advance(plans.shapes, blocks),
+        inverse_roots=advance(plans.inverse_roots, blocks * workspace.antennas),
+        requests=advance(plans.requests, blocks),
+        deficits=advance(plans.deficits, blocks),
+        loads=advance(plans.loads, blocks * (workspace.antennas + 1)),
+    )
 
 
 @inlined
-def loads_of(workspace: Workspace, index: int) -> Pointer[Floats]:
-    """For each block, what one weighted watt of a row adds to an antenna's sum or to the total."""
-    loads: Pointer[Floats] = advance(workspace.loads, index * workspace.blocks)
+def loads_of(workspace: Workspace, plan: SlotPlan, block: int) -> Pointer[Floats]:
+    loads: Pointer[Floats] = advance(plan.loads, block * (workspace.antennas + 1))
     return loads
 
 
 @inlined
-def load_of_row(workspace: Workspace, index: int, row: int) -> float:
-    load: float = pointer_to(np.float64, address_of(loads_of(workspace, index)))[row]
-    return load
+def roots_of(workspace: Workspace, plan: SlotPlan, block: int) -> Pointer[Floats]:
+    roots: Pointer[Floats] = advance(plan.inverse_roots, block * workspace.antennas)
+    return roots
 
 
 @inlined
-def choices_of(workspace: Workspace, index: int) -> RowChoices:
-    flags = workspace.plans[index].flags
-    least_root = full(1.0) if workspace.shares else workspace.least_roots[index]
-    return RowChoices(flags.is_loaded, where(flags.is_unweighted, least_root, full(0.0)))
+def beams_of(args: KernelArguments, workspace: Workspace, block: int) -> Antennas:
+    beams: Antennas = advance(workspace.receive_beams, block * beam_length(args))
+    return beams
 
 
 @inlined
-def limits_of(args: KernelArguments) -> Limits:
-    has_sums = args.sizes[slot.ANTENNA_POWER] != 0
-    is_finite = args.max_slot_power_watts < math.inf
-    exist = has_sums or is_finite
-    for antenna in range(args.antennas if has_sums else 0):
-        is_finite |= antenna_limit(args, antenna) < math.inf
-    return Limits(exist, args.antennas if has_sums else 0, args.policy_is_share and is_finite)
+def by_row(vectors: Pointer[Floats]) -> Pointer[float]:
+    numbers: Pointer[float] = pointer_to(np.float64, address_of(vectors))
+    return numbers
 
 
 @inlined
@@ -137,98 +154,56 @@ def _row_number() -> Int32:
 
 
 @inlined
-def chunk_count(blocks: int) -> int:
-    return min(MOST_CHUNKS, (blocks + _LEAST_CHUNK_BLOCKS - 1) // _LEAST_CHUNK_BLOCKS)
-
-
-@inlined
 def workspace_at(address: int, args: KernelArguments, limits: Limits) -> tuple[Workspace, int]:
     """The workspace, and the address at which it ends. It is empty if there are no limits."""
     blocks = (args.rows + WIDTH - 1) // WIDTH
-    chunks = chunk_count(blocks)
     n = limits.antennas
-    demand_blocks = blocks if limits.exist else 0
-    plan_blocks = blocks if n or limits.are_shared else 0
-    sums = n + 2 if limits.exist else 0
-    uplinks, address = take_array(address, zeroed(Uplinks), blocks if n else 0)
-    plans, address = take_array(address, zeroed(StoredPlan), plan_blocks)
-    demands, address = take_array(address, zeroed(Demand), demand_blocks)
-    loads, address = take_array(address, full(0.0), (n + 1) * demand_blocks)
-    # Rows are never sorted while their shortfalls are in use, so the two share their room.
-    shortfall_blocks = blocks if n and limits.are_shared else 0
-    shortfalls, shortfalls_end = take_array(address, zeroed(Shortfalls), shortfall_blocks)
-    misses, address = take_array(address, full(0.0), demand_blocks)
-    least_roots, address = take_array(address, full(0.0), blocks if n else 0)
-    sort_keys, address = take_array(address, 0, WIDTH * demand_blocks)
-    order, address = take_array(address, _row_number(), WIDTH * demand_blocks)
-    spare_order, address = take_array(address, _row_number(), WIDTH * demand_blocks)
-    limit_watts, address = take_array(max(address, shortfalls_end), 0.0, sums)
-    rooms, address = take_array(address, 0.0, sums)
-    sent, address = take_array(address, 0.0, sums)
-    wanted, address = take_array(address, 0.0, sums)
-    log_weights, address = take_array(address, 0.0, n)
-    best_log_weights, address = take_array(address, 0.0, n)
-    inverse_roots, address = take_array(address, 0.0, n)
-    planned_inverse_roots, address = take_array(address, 0.0, n)
-    last_steps, address = take_array(address, 0.0, n)
-    last_log_loads, address = take_array(address, 0.0, n)
-    chunk_sums, address = take_array(address, 0.0, chunks * sensitivity_length(n))
-    equations, address = take_array(address, 0.0, n * (n + 1))
+    summed = blocks if limits.exist else 0
+    planned = blocks if limits.need_plans else 0
+    vector = full(0.0)
+    rows, address = take_array(address, zeroed(Rows), planned)
+    receive_beams, address = take_array(address, complex_zero(), planned * beam_length(args))
+    needs, address = take_array(address, vector, summed)
+    allotments, address = take_array(address, vector, summed)
+
+    shapes, address = take_array(address, zeroed(Shape), 2 * planned)
+    inverse_roots, address = take_array(address, vector, 2 * planned * n)
+    requests, address = take_array(address, vector, summed + planned)
+    deficits, address = take_array(address, vector, summed + planned)
+    loads, address = take_array(address, vector, (summed + planned) * (n + 1))
+
+    keys, address = take_array(address, 0, WIDTH * summed)
+    order, address = take_array(address, _row_number(), WIDTH * summed)
+    spare, address = take_array(address, _row_number(), WIDTH * summed)
+
+    length = n + 2
+    sums, address = take_array(address, 0.0, 6 * length if limits.exist else 0)
+    weights, address = take_array(address, 0.0, 4 * n)
+    gains, address = take_array(address, vector, MODEL_VECTORS * n)
     workspace = Workspace(
-        rows=args.rows,
         blocks=blocks,
-        chunks=chunks,
         antennas=n,
-        shares=limits.are_shared,
-        uplinks=uplinks,
-        plans=plans,
-        demands=demands,
-        loads=loads,
-        shortfalls=shortfalls,
-        misses=misses,
-        least_roots=least_roots,
-        sort_keys=sort_keys,
-        order=order,
-        spare_order=spare_order,
-        limits=limit_watts,
-        rooms=rooms,
-        sent=sent,
-        wanted=wanted,
-        log_weights=log_weights,
-        best_log_weights=best_log_weights,
-        inverse_roots=inverse_roots,
-        planned_inverse_roots=planned_inverse_roots,
-        last_steps=last_steps,
-        last_log_loads=last_log_loads,
-        chunk_sums=chunk_sums,
-        equations=equations,
+        policy=limits.policy,
+        rows=rows,
+        receive_beams=receive_beams,
+        needs=needs,
+        allotments=allotments,
+        plans=SlotPlan(shapes, inverse_roots, requests, deficits, loads),
+        order=Order(keys, order, spare),
+        sums=Sums(
+            limits=sums,
+            backed_off=advance(sums, length),
+            pooled=advance(sums, 2 * length),
+            requested=advance(sums, 3 * length),
+            allotted=advance(sums, 4 * length),
+            relaxed=advance(sums, 5 * length),
+        ),
+        weights=WeightState(
+            logs=weights,
+            inverse_roots=advance(weights, n),
+            last_logs=advance(weights, 2 * n),
+            last_steps=advance(weights, 3 * n),
+            gains=gains,
+        ),
     )
     return workspace, address
-
-
-@inlined
-def even_share(workspace: Workspace) -> float:
-    """One row's share of the finite limits, in watts."""
-    antennas = 0.0
-    for m in range(workspace.antennas):
-        antennas += workspace.limits[m] if workspace.limits[m] < math.inf else 0.0
-    return min(antennas or math.inf, workspace.limits[total_index(workspace)]) / workspace.rows
-
-
-@inlined
-def copy_numbers(target: Pointer[float], source: Pointer[float], length: int) -> None:
-    for index in range(length):
-        target[index] = source[index]
-
-
-@inlined
-def read_limits(args: KernelArguments, workspace: Workspace) -> None:
-    """Fill `limits`, and give a weight of 1 to every antenna that is on."""
-    for m in range(workspace.antennas):
-        workspace.limits[m] = antenna_limit(args, m)
-        workspace.log_weights[m] = 0.0
-        workspace.inverse_roots[m] = 1.0 if workspace.limits[m] > 0.0 else 0.0
-        workspace.planned_inverse_roots[m] = workspace.inverse_roots[m]
-        workspace.sent[m] = 0.0
-    workspace.limits[total_index(workspace)] = args.max_slot_power_watts
-    workspace.limits[weighted_index(workspace)] = math.inf

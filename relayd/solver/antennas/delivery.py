@@ -20,6 +20,7 @@ from relayd.model.fields import CF32, CF64, Q15
 from relayd.solver.antennas.expansion import Gains, MatrixOutput, Measurement, quantise_and_measure
 from relayd.solver.antennas.reduction import Basis
 from relayd.solver.antennas.whitening import CHOLESKY_ERROR
+from relayd.solver.effort import ROUNDINGS, Effort, count_one, has_time_to_repeat, is_needed
 from relayd.solver.reduced.algebra import (
     Matrix,
     Vector,
@@ -73,6 +74,8 @@ _FLOAT32_STEP = 1.3e-7
 
 # A repair starts well under the bound on rounding, which is seldom reached, and grows threefold.
 _REPAIRS = 12
+MOST_ROUNDINGS = 2 * _REPAIRS + 1
+FLOOR_ROUNDINGS = 2  # however late it is
 _FIRST_REPAIR = 0.1
 _FIRST_BACK_OFF = 1e-7
 _ESCALATION = 3.0
@@ -98,6 +101,7 @@ class Context(NamedTuple):
     basis: Basis
     link: Link
     uncertainty: Uncertainty
+    effort: Effort
 
 
 class Precoder(NamedTuple):
@@ -153,7 +157,7 @@ def predict(context: Context, alpha: Matrix, power: Floats) -> tuple[RowMetrics,
     Rounding moves a signal μ_i, and the noise beside it, by at most δ = ρ·‖α‖_F. So it moves the
     power by at most 2δ/μ of itself, and an SINR by twice that.
     """
-    output, basis, link, _ = context
+    output, basis, link, _, _ = context
     sinr1, sinr2 = exact_sinrs(link, alpha)
     signal1 = dot(alpha.top, uplinks(link.geometry)[1])
     signal2 = transpose_times(alpha, downlinks(link.geometry)[1]).x
@@ -218,7 +222,7 @@ def quantise_and_verify(
 
     A row that spends its budget protects a faint signal from rounding first, and then shrinks.
     """
-    output, basis, link, uncertainty = context
+    output, basis, link, uncertainty, effort = context
     aim = with_targets_times(link, precoder.factor)
     uncertain = any_row(is_uncertain(uncertainty))
     floor = _floor(output.matrix_format)
@@ -231,7 +235,8 @@ def quantise_and_verify(
     may_rise = needs_verification
     step = _FIRST_REPAIR * _rounding(context)
     back_off = full(_FIRST_BACK_OFF)
-    for attempt in range(2 * _REPAIRS + 1):
+    for attempt in range(MOST_ROUNDINGS):
+        count_one(effort, ROUNDINGS)
         measured = quantise_and_measure(
             output, basis, link.geometry, alpha, served, uncertain, uncertainty.reciprocal
         )
@@ -253,7 +258,9 @@ def quantise_and_verify(
         gain = trim * trim
         short = may_rise & (short1 | short2)
         over = needs_verification & ~short & (measured.power * gain > budget)
-        if attempt == 2 * _REPAIRS or not any_row(short | over):
+        if attempt + 1 == MOST_ROUNDINGS or not is_needed(effort, short | over):
+            break
+        if attempt + 1 >= FLOOR_ROUNDINGS and not has_time_to_repeat(effort, 1.0):
             break
 
         rise = step * sqrt(inner(alpha, alpha))

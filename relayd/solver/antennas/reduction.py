@@ -5,6 +5,7 @@ from typing import NamedTuple
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.vectors import (
     Floats,
+    Mask,
     exponent,
     full,
     maximum,
@@ -30,14 +31,12 @@ _HALF_EXPONENT = 0.499
 
 
 class Uplinks(NamedTuple):
-    """All that planning needs of the uplinks' subspace. The weights change none of it."""
+    """What the relay receives. The weights change none of it."""
 
-    cos: Floats  # these five are the Subspace's
-    sin: Floats
-    norm1: Floats
-    norm2: Floats
-    basis_norm: Floats
+    subspace: Subspace
     noise_watts: Floats  # the relay's noise, once it is white
+    condition: Floats  # as in `Basis`
+    is_white: Mask  # the noise is, as the receive beams take it
 
 
 class Basis(NamedTuple):
@@ -106,23 +105,12 @@ def load_downlinks(
 
 
 @inlined
-def uplinks_of(up: Subspace, noise_watts: Floats) -> Uplinks:
-    return Uplinks(
-        cos=up.cos,
-        sin=up.sin,
-        norm1=up.norm1,
-        norm2=up.norm2,
-        basis_norm=up.basis_norm,
-        noise_watts=noise_watts,
-    )
-
-
-@inlined
-def link_between(up: Uplinks, down: Subspace, values: Values) -> tuple[Link, Floats]:
+def link_between(uplinks: Uplinks, down: Subspace, values: Values) -> tuple[Link, Floats]:
     """The reduced problem, and the unit that its α is counted in."""
+    up = uplinks.subspace
     first, second = values.terminal1, values.terminal2
     # The order of each product keeps it in range, whatever the units.
-    per_noise = 1.0 / up.noise_watts
+    per_noise = 1.0 / uplinks.noise_watts
     per1, per2 = 1.0 / down.norm1, 1.0 / down.norm2
     geometry = Geometry(
         cos=up.cos,
@@ -143,7 +131,7 @@ def link_between(up: Uplinks, down: Subspace, values: Values) -> tuple[Link, Flo
 
 
 @inlined
-def errors_in_subspaces(values: Values, up: Uplinks, down: Subspace) -> tuple[CsiError, CsiError]:
+def errors_in_subspaces(values: Values, up: Subspace, down: Subspace) -> tuple[CsiError, CsiError]:
     """The most of each error that a matrix between the subspaces can feel, over its channel."""
     error1, error2 = values.terminal1.csi_error, values.terminal2.csi_error
     return (

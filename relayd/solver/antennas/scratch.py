@@ -32,7 +32,6 @@ class Scratch(NamedTuple):
     antennas: int
     channel1: Antennas  # h_i, times a power of two that keeps its squares in range
     channel2: Antennas
-    receive2: Antennas  # with white noise, the part of h2 at right angles to h1
     along: Antennas
     across: Antennas
     row: Antennas  # one row of A
@@ -42,28 +41,37 @@ class Scratch(NamedTuple):
     sent2: Antennas
     downlink1: Antennas  # g_i, scaled like h_i
     downlink2: Antennas
-    receive1: Antennas  # with white noise, h1
     send1: Antennas  # with no weights on the antennas, g1
     send2: Antennas  # and the part of g2 at right angles to it
+    receive1: Antennas  # with white noise, h1
+    receive2: Antennas  # and the part of h2 at right angles to it
 
 
-# A Scratch takes this many complex numbers for each antenna. _POSITION gives their order.
-SCRATCH_VECTORS = len(Scratch._fields) - 1
-_POSITION: Any = Scratch._make(range(-1, SCRATCH_VECTORS))
+# A Scratch takes this many complex numbers for each antenna, beside its receive beams.
+SCRATCH_VECTORS = len(Scratch._fields) - 3
+_POSITION: Any = Scratch._make(range(-1, SCRATCH_VECTORS + 2))
 
 
 @inlined
-def scratch_in(room: Antennas, args: KernelArguments, is_weighted: bool) -> Scratch:
-    """Vectors that are equal share their room."""
+def beam_length(args: KernelArguments) -> int:
+    """How many complex numbers a block's receive beams take."""
+    return args.antennas * (2 if args.buffers.covariance else 1)
+
+
+@inlined
+def scratch_in(
+    room: Antennas, receive_beams: Antennas, args: KernelArguments, is_weighted: bool
+) -> Scratch:
+    """Vectors that are equal share their room. The receive beams may outlast the rest."""
     n = args.antennas
     buffers = args.buffers
     has_two = has_two_subspaces(args, is_weighted)
     channel1 = advance(room, _POSITION.channel1 * n)
     channel2 = advance(room, _POSITION.channel2 * n)
-    receive2 = advance(room, _POSITION.receive2 * n)
+    receive2 = receive_beams
     downlink1 = advance(room, _POSITION.downlink1 * n) if buffers.downlink1 else channel1
     downlink2 = advance(room, _POSITION.downlink2 * n) if buffers.downlink2 else channel2
-    receive1 = advance(room, _POSITION.receive1 * n) if buffers.covariance else channel1
+    receive1 = advance(receive_beams, n) if buffers.covariance else channel1
     send1 = advance(room, _POSITION.send1 * n) if has_two else channel1
     send2 = advance(room, _POSITION.send2 * n) if has_two else receive2
     return Scratch(

@@ -129,6 +129,18 @@ def factorise(covariances: Rows, n: int, loading: Floats, cholesky: Cholesky) ->
     )
 
 
+@inlined
+def make_white(cholesky: Cholesky, n: int, level: Floats, rows: Mask) -> None:
+    """Replace these rows' L by that of white noise, with `level`·σ² on every live antenna."""
+    root = sqrt(level)
+    diagonal = Complex(root, 1.0 / root)
+    for i in range(n):
+        for j in range(i):
+            cholesky[i * n + j] = where(rows, complex_zero(), cholesky[i * n + j])
+        is_live = cholesky[i * n + i].re > 0.0
+        cholesky[i * n + i] = where(rows & is_live, diagonal, cholesky[i * n + i])
+
+
 @not_inlined
 def dead_antennas_are_silent(cholesky: Cholesky, n: int, channel: Antennas) -> Mask:
     """Where the channel is zero at every dead antenna. A signal with no noise is a mistake."""

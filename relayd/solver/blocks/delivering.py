@@ -15,8 +15,8 @@ from relayd.solver.antennas.delivery import (
     quantise_and_verify_not_inlined,
 )
 from relayd.solver.antennas.expansion import write_matrices
-from relayd.solver.blocks.planning import plan_best_effort, robust_problem, row_limit
-from relayd.solver.blocks.reducing import ReducedBlock
+from relayd.solver.blocks.loading import PlannedBlock
+from relayd.solver.blocks.planning import has_usable_channels, row_limit, with_best_effort
 from relayd.solver.blocks.results import (
     RowResult,
     clear_matrices,
@@ -24,18 +24,20 @@ from relayd.solver.blocks.results import (
     write_figures,
     write_gains,
 )
-from relayd.solver.inputs import KernelArguments, has_flag
+from relayd.solver.effort import has_time_to_repeat, is_needed
+from relayd.solver.inputs import KernelArguments, Values, has_flag
+from relayd.solver.reduced.algebra import Matrix
 from relayd.solver.reduced.guarantee import is_uncertain
 from relayd.solver.reduced.optimum import Plan
-from relayd.solver.statuses import BEST_EFFORT, IMPRECISE, OK, OVER_POWER_LIMIT, OVER_SLOT_LIMIT
+from relayd.solver.statuses import BEST_EFFORT, IMPRECISE, OK, OVER_POWER_LIMIT
 
 # A row that is over its limit by more than this share is muted without being rounded first.
 _MOST_ROUNDING = 0.01
 
 
 @inlined
-def at_targets(plan: Plan) -> Precoder:
-    return Precoder(plan.alpha, full(1.0), full(math.inf))
+def at_targets(alpha: Matrix) -> Precoder:
+    return Precoder(alpha, full(1.0), full(math.inf))
 
 
 @inlined
@@ -63,7 +65,7 @@ def _write_and_judge(
     safe: Mask,
 ) -> RowResult:
     """Write the matrices and the gains."""
-    output, basis, link, _ = context
+    output, basis, link, _, _ = context
     spends = precoder.budget < math.inf
     written = spends | (planned.status == OK)
     verified = spends | (written & ~safe)
@@ -94,40 +96,47 @@ def _write_and_judge(
 @inlined
 def deliver_block(
     args: KernelArguments,
-    reduced: ReducedBlock,
-    plan: Plan,
-    status: Floats,
+    values: Values,
+    context: Context,
     precoder: Precoder,
+    planned: RowResult,
+    safe: Mask,
     budget: Floats,
-    over_cap: Mask,
-    is_measured: bool,
+    bound: Floats,
 ) -> RowResult:
-    """Deliver `precoder`, or best effort where the plan is `over_cap` or misses its targets.
+    """Write the rows' matrices and figures. Those that are not `safe` are measured as rounded.
 
-    `budget` is the power for that best effort, and infinite for a row that is to get none.
+    A row that rounding costs its targets gets best effort, if its `budget` is finite.
+    """
+    limit = row_limit(values, context)
+    effort = context.effort
+    result = planned
+    for attempt in range(2):
+        result = _write_and_judge(args, context, precoder, planned, limit, safe)
+        has_failed = (budget < math.inf) & (planned.status == OK) & ~(result.status == OK)
+        if attempt or not (any_row(has_failed) and has_time_to_repeat(effort, 2.0)):
+            break
+        precoder = with_best_effort(args, context, precoder, budget, has_failed)
+    write_figures(args, context.output.block, values, result, bound, context.basis.watts)
+    return result
+
+
+@inlined
+def deliver_alone(args: KernelArguments, planned: PlannedBlock, is_measured: bool) -> RowResult:
+    """Deliver each row's plan, or its best effort if that is asked for and the plan will not do.
+
     If `is_measured`, every figure is the rounded matrix's, even where the plan's would do.
     """
-    context = reduced.context
-    limit = row_limit(reduced)
-    planned, safe = _forecast(context, plan, status, limit)
+    reduced, plan, status = planned
+    values, context, _, _ = reduced
+    forecast, safe = _forecast(context, plan, status, row_limit(values, context))
+    precoder = at_targets(plan.alpha)
+    budget = full(math.inf)
+    if has_flag(args, slot.BEST_EFFORT_FLAG):
+        most_watts = minimum(values.max_power_watts, args.max_slot_power_watts)
+        budget = where(has_usable_channels(reduced), most_watts / context.basis.watts, budget)
+        falls_short = (budget < math.inf) & ~(forecast.status == OK)
+        if is_needed(context.effort, falls_short):
+            precoder = with_best_effort(args, context, precoder, budget, falls_short)
     safe = safe & (not is_measured)
-    falls_short = over_cap | ((budget < math.inf) & ~(planned.status == OK))
-    searched = falls_short
-    result = planned
-    for _ in range(2):
-        if any_row(searched):
-            robust = robust_problem(args, context.link, context.uncertainty)
-            effort = plan_best_effort(robust, budget, searched)
-            precoder = where(searched & (effort.factor > 0.0), effort, precoder)
-            # A cap can be too small to give any signal, and the plan must not go out in its place.
-            is_stuck = over_cap & ~(precoder.budget < math.inf) & (planned.status == OK)
-            status = where(is_stuck, OVER_SLOT_LIMIT, planned.status)
-            planned = RowResult(status, planned.metrics, planned.error_bound)
-        result = _write_and_judge(args, context, precoder, planned, limit, safe)
-        # Rounding can fail a plan that was only just within reach.
-        searched = (budget < math.inf) & ~falls_short & ~(result.status == OK)
-        if not any_row(searched):
-            break
-    block = context.output.block
-    write_figures(args, block, reduced.values, result, plan.bound, context.basis.watts)
-    return result
+    return deliver_block(args, values, context, precoder, forecast, safe, budget, plan.bound)

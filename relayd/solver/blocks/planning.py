@@ -9,7 +9,8 @@ from relayd.solver.antennas.delivery import Context, Precoder, rounding_margin
 from relayd.solver.antennas.reduction import errors_at_antennas
 from relayd.solver.antennas.whitening import CHOLESKY_ERROR
 from relayd.solver.blocks.reducing import ReducedBlock
-from relayd.solver.inputs import KernelArguments, has_flag
+from relayd.solver.effort import Effort
+from relayd.solver.inputs import KernelArguments, Values, has_flag
 from relayd.solver.reduced.algebra import zero_matrix
 from relayd.solver.reduced.guarantee import Uncertainty, is_uncertain
 from relayd.solver.reduced.optimum import Plan, least_power, prove_optimal
@@ -34,15 +35,22 @@ PLANNED_SHARE = 1 - 1e-6
 
 
 @inlined
-def robust_problem(args: KernelArguments, link: Link, uncertainty: Uncertainty) -> RobustProblem:
+def robust_problem(
+    args: KernelArguments, link: Link, uncertainty: Uncertainty, effort: Effort
+) -> RobustProblem:
     margin = rounding_margin(uncertainty, args.matrix_format, args.antennas)
     free_sign = is_uncertain(uncertainty) & has_flag(args, slot.FREE_SIGN_FLAG)
-    return RobustProblem(link, uncertainty, margin, free_sign)
+    return RobustProblem(link, uncertainty, margin, free_sign, effort)
 
 
 @inlined
 def exact_channel_plan(
-    args: KernelArguments, problem: Problem, has_two_subspaces: bool, limit: Floats, wanted: Mask
+    args: KernelArguments,
+    problem: Problem,
+    has_two_subspaces: bool,
+    limit: Floats,
+    wanted: Mask,
+    effort: Effort,
 ) -> Plan:
     """The least power, by the request's method, if the channels have no error."""
     plan = least_power(problem, args.iterations)
@@ -51,12 +59,13 @@ def exact_channel_plan(
     if has_two_subspaces and args.iterations >= slot.DEFAULT_ITERATIONS:
         narrow = problem.geometry.down_sin < problem.geometry.sin
         undecided = undecided | (narrow & ~(plan.power <= plan.bound * _SETTLED))
-    return prove_optimal(problem, plan, wanted & (undecided & (args.iterations > 0) | args.exact))
+    wanted = wanted & (undecided & (args.iterations > 0) | args.exact)
+    return prove_optimal(problem, plan, wanted, effort)
 
 
 @not_inlined
 def _with_guarantee(
-    args: KernelArguments, context: Context, has_two_subspaces: bool, nominal: Plan, wanted: Mask
+    args: KernelArguments, context: Context, has_two_subspaces: bool, nominal: Plan, searched: Mask
 ) -> tuple[Plan, Floats]:
     errors = context.uncertainty.error1, context.uncertainty.error2
     if has_two_subspaces:
@@ -66,23 +75,30 @@ def _with_guarantee(
     possible = is_feasible(link)
     reshape = not has_flag(args, slot.SCALE_ONLY_FLAG)
     start = weakest.alpha if reshape else nominal.alpha
-    robust = robust_problem(args, context.link, context.uncertainty)
-    alpha, power = robust_plan(robust, start, wanted & possible, reshape)
+    robust = robust_problem(args, context.link, context.uncertainty, context.effort)
+    alpha, power = robust_plan(robust, start, searched & possible, reshape)
     status = where(~possible, INFEASIBLE, where(power < math.inf, OK, full(NO_GUARANTEE)))
     return Plan(alpha, power, weakest.bound), status
 
 
 @inlined
-def row_limit(reduced: ReducedBlock) -> Floats:
+def row_limit(values: Values, context: Context) -> Floats:
     """In the reduced problem's units."""
-    return reduced.values.max_power_watts / reduced.context.basis.watts
+    return values.max_power_watts / context.basis.watts
 
 
 @inlined
 def plan_rows(
-    args: KernelArguments, reduced: ReducedBlock, has_two_subspaces: bool, status: Floats
+    args: KernelArguments,
+    reduced: ReducedBlock,
+    has_two_subspaces: bool,
+    status: Floats,
+    seeks_guarantee: bool,
 ) -> tuple[Plan, Floats]:
-    """The least power for each row that is OK so far, and the statuses that follow."""
+    """The least power for each row that is OK so far, and the statuses that follow.
+
+    Unless it `seeks_guarantee`, a row with channel errors gets only its bound.
+    """
     context = reduced.context
     problem = problem_for(context.link)
     uncertain = (status == OK) & is_uncertain(context.uncertainty)
@@ -90,9 +106,11 @@ def plan_rows(
     plan = Plan(zero_matrix(), full(0.0), full(0.0))
     # Exact channels take the same work whether they are feasible or not.
     if any_row(nominal) or not any_row(uncertain):
-        plan = exact_channel_plan(args, problem, has_two_subspaces, row_limit(reduced), nominal)
+        limit = row_limit(reduced.values, context)
+        plan = exact_channel_plan(args, problem, has_two_subspaces, limit, nominal, context.effort)
     if any_row(uncertain):
-        robust, verdict = _with_guarantee(args, context, has_two_subspaces, plan, uncertain)
+        searched = uncertain & seeks_guarantee
+        robust, verdict = _with_guarantee(args, context, has_two_subspaces, plan, searched)
         plan = where(uncertain, robust, plan)
         status = where(uncertain, verdict, status)
     if context.output.coloured:
@@ -121,8 +139,12 @@ def has_usable_channels(reduced: ReducedBlock) -> Mask:
 
 
 @not_inlined
-def plan_best_effort(robust: RobustProblem, budget: Floats, wanted: Mask) -> Precoder:
-    """The factor is zero where no matrix gives any signal."""
+def with_best_effort(
+    args: KernelArguments, context: Context, precoder: Precoder, budget: Floats, wanted: Mask
+) -> Precoder:
+    """`precoder`, with the most that their budgets give for the wanted rows that have a signal."""
+    robust = robust_problem(args, context.link, context.uncertainty, context.effort)
     planned = budget * PLANNED_SHARE
     alpha, factor = best_effort(robust, best_effort_start(robust.link, planned), planned, wanted)
-    return Precoder(alpha, factor * BEST_EFFORT_SLACK, budget)
+    best = Precoder(alpha, factor * BEST_EFFORT_SLACK, budget)
+    return where(wanted & (factor > 0.0), best, precoder)

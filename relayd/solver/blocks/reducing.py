@@ -16,17 +16,17 @@ from relayd.solver.antennas.reduction import (
     link_between,
     load_downlinks,
     load_uplinks,
-    uplinks_of,
     whitened_subspace,
 )
 from relayd.solver.antennas.scratch import Rows, scratch_in
 from relayd.solver.antennas.subspace import Subspace, span
-from relayd.solver.antennas.weighting import Weights, leave_unchanged, weighted_subspace
+from relayd.solver.antennas.weighting import Weights, weighted_subspace
 from relayd.solver.antennas.whitening import (
     Cholesky,
     NoiseFactor,
     dead_antennas_are_silent,
     factorise,
+    make_white,
     white_noise,
 )
 from relayd.solver.blocks.memory import BlockMemory, covariance_bytes, has_shared_covariance
@@ -44,23 +44,23 @@ from relayd.solver.reduced.problem import is_feasible
 from relayd.solver.statuses import INFEASIBLE, INVALID, OK, SKIPPED
 
 
-class RowChoices(NamedTuple):
-    """The rows that are not reduced as the others are."""
+class AssumedNoise(NamedTuple):
+    """The rows whose receive beams are formed for more noise than there is."""
 
     is_loaded: Mask  # their covariance gets diagonal loading
-    least_root: Floats  # the least W^(−1/2) that a row heeds: 0 for all weights, and 1 for none
+    is_flattened: Mask  # it is replaced by white noise, with its whole trace on each antenna
 
 
 class ReducedBlock(NamedTuple):
     values: Values
     context: Context
     status: Floats  # OK, unless the inputs alone decide otherwise
-    is_white: Mask  # the relay's noise is
+    is_white: Mask  # the relay's noise is, as the receive beams take it
 
 
 @inlined
-def no_choices() -> RowChoices:
-    return RowChoices(no_rows(), full(0.0))
+def true_noise() -> AssumedNoise:
+    return AssumedNoise(no_rows(), no_rows())
 
 
 @inlined
@@ -110,72 +110,88 @@ def loading_watts(values: Values) -> Floats:
 
 
 @inlined
-def is_reciprocal(
-    args: KernelArguments, is_white: Mask, weights: Weights, least_root: Floats
-) -> Mask:
-    """Where the relay transmits in the very subspace in which it receives."""
-    has_downlinks = args.buffers.downlink1 | args.buffers.downlink2 != 0
-    return is_white & leave_unchanged(weights, least_root) & (not has_downlinks)
-
-
-@inlined
 def uncertainty_of(
-    args: KernelArguments, values: Values, up: Uplinks, down: Subspace, reciprocal: Mask
+    args: KernelArguments, values: Values, uplinks: Uplinks, down: Subspace, weights: Weights
 ) -> Uncertainty:
     zero = full(0.0)
     errors = CsiError(zero, zero), CsiError(zero, zero)
     if args.has_errors:
-        errors = errors_in_subspaces(values, up, down)
+        errors = errors_in_subspaces(values, uplinks.subspace, down)
+    has_downlinks = args.buffers.downlink1 | args.buffers.downlink2 != 0
+    # The relay then transmits in the very subspace in which it receives.
+    reciprocal = uplinks.is_white & weights.are_one & (not has_downlinks)
     echo = 0.0 if has_flag(args, slot.IGNORE_ECHO_FLAG) else 1.0
     return Uncertainty(errors[0], errors[1], where(reciprocal, 1.0, zero), echo)
 
 
 @inlined
-def context_for(
+def _with_downlinks(
     args: KernelArguments,
+    block: Block,
+    memory: BlockMemory,
+    weights: Weights,
     values: Values,
-    output: MatrixOutput,
-    subspaces: tuple[Subspace, Subspace],
-    noise_watts: Floats,
-    condition: Floats,
-    reciprocal: Mask,
+    noise: tuple[NoiseFactor, Cholesky],
+    uplinks: Uplinks,
+    scales: tuple[Floats, Floats],
 ) -> Context:
-    up, down = subspaces
-    uplinks = uplinks_of(up, noise_watts)
+    """Go on from the uplinks, which are in the scratch with these scales."""
+    buffers = args.buffers
+    scratch = scratch_in(memory.scratch, memory.receive_beams, args, weights.any_differs)
+    down = uplinks.subspace
+    if has_two_subspaces(args, weights.any_differs):
+        if buffers.downlink1 | buffers.downlink2:
+            scales = load_downlinks(args, block, values, scratch)
+        down = weighted_subspace(weights, scratch, scales)
+    output = MatrixOutput(
+        scratch=scratch,
+        matrix_format=args.matrix_format,
+        matrices=buffers.matrices,
+        block=block,
+        coloured=buffers.covariance != 0,
+        cholesky=noise[1],
+        trace=noise[0].trace,
+        loads=memory.loads,
+    )
     link, unit = link_between(uplinks, down, values)
     basis = Basis(
-        up=up,
+        up=uplinks.subspace,
         down=down,
         unit=unit,
-        watts=noise_watts * unit * unit,
-        noise_watts=noise_watts,
-        condition=condition,
+        watts=uplinks.noise_watts * unit * unit,
+        noise_watts=uplinks.noise_watts,
+        condition=uplinks.condition,
     )
-    return Context(output, basis, link, uncertainty_of(args, values, uplinks, down, reciprocal))
+    uncertainty = uncertainty_of(args, values, uplinks, down, weights)
+    return Context(output, basis, link, uncertainty, memory.effort)
 
 
 @inlined
 def reduce_block(
-    args: KernelArguments, block: Block, memory: BlockMemory, weights: Weights, choices: RowChoices
+    args: KernelArguments,
+    block: Block,
+    memory: BlockMemory,
+    weights: Weights,
+    assumed: AssumedNoise,
 ) -> ReducedBlock:
     """This also leaves the channels and the beams in the scratch, for building the matrices."""
-    buffers = args.buffers
     n = args.antennas
-    coloured = buffers.covariance != 0
-    scratch = scratch_in(memory.scratch, args, weights.any_differs)
+    scratch = scratch_in(memory.scratch, memory.receive_beams, args, weights.any_differs)
     values, valid = read_values(args, block)
     noise, cholesky = _noise(args, block, memory, values)
 
     scales = load_uplinks(args, block, values, scratch)
-    if coloured:
-        # Loading only shapes the beams. A matrix is still measured with the true covariance.
-        assumed = cholesky
+    if args.buffers.covariance:
+        # More noise only shapes the beams. A matrix is still measured with the true covariance.
+        factor = cholesky
         trace = noise.trace
-        if any_row(choices.is_loaded):
-            assumed = memory.loaded_cholesky
-            loading = where(choices.is_loaded, loading_watts(values) / noise.watts, full(0.0))
-            trace = factorise(_covariances(args, block), n, loading, assumed).trace
-        up = whitened_subspace(assumed, scratch, scales)
+        if any_row(assumed.is_loaded | assumed.is_flattened):
+            factor = memory.loaded_cholesky
+            loading = where(assumed.is_loaded, loading_watts(values) / noise.watts, full(0.0))
+            trace = factorise(_covariances(args, block), n, loading, factor).trace
+            make_white(factor, n, trace, assumed.is_flattened)
+            trace = where(assumed.is_flattened, n * trace, trace)
+        up = whitened_subspace(factor, scratch, scales)
         condition = maximum(up.basis_norm * sqrt(trace), 1.0)
         if any_row(noise.has_dead_antenna):
             valid = valid & dead_antennas_are_silent(cholesky, n, scratch.channel1)
@@ -184,34 +200,43 @@ def reduce_block(
         up = span(scratch.channel1, scratch.channel2, scratch.receive2, n, scales)
         condition = full(1.0)
 
-    down = up
-    if has_two_subspaces(args, weights.any_differs):
-        if buffers.downlink1 | buffers.downlink2:
-            scales = load_downlinks(args, block, values, scratch)
-        down = weighted_subspace(weights, choices.least_root, scratch, scales)
-
-    output = MatrixOutput(
-        scratch=scratch,
-        matrix_format=args.matrix_format,
-        matrices=buffers.matrices,
-        block=block,
-        coloured=coloured,
-        cholesky=cholesky,
-        trace=noise.trace,
-        loads=memory.loads,
+    uplinks = Uplinks(up, noise.watts, condition, noise.white | assumed.is_flattened)
+    context = _with_downlinks(
+        args, block, memory, weights, values, (noise, cholesky), uplinks, scales
     )
-    reciprocal = is_reciprocal(args, noise.white, weights, choices.least_root)
-    context = context_for(args, values, output, (up, down), noise.watts, condition, reciprocal)
+    down = context.basis.down
     feasible = is_feasible(context.link) & (down.norm1 > 0.0) & (down.norm2 > 0.0)
     valid = valid & noise.usable & up.finite & down.finite
     status = where(~valid, INVALID, where(feasible, OK, full(INFEASIBLE)))
     status = where(~read_active(args, block), SKIPPED, status)
-    return ReducedBlock(values, context, status, noise.white)
+    return ReducedBlock(values, context, status, uplinks.is_white)
 
 
 @not_inlined
 def reduce_block_not_inlined(
-    args: KernelArguments, block: Block, memory: BlockMemory, weights: Weights, choices: RowChoices
+    args: KernelArguments,
+    block: Block,
+    memory: BlockMemory,
+    weights: Weights,
+    assumed: AssumedNoise,
 ) -> ReducedBlock:
     """For a caller with no constants to gain from."""
-    return reduce_block(args, block, memory, weights, choices)
+    return reduce_block(args, block, memory, weights, assumed)
+
+
+@inlined
+def uplinks_of(reduced: ReducedBlock) -> Uplinks:
+    basis = reduced.context.basis
+    return Uplinks(basis.up, basis.noise_watts, basis.condition, reduced.is_white)
+
+
+@inlined
+def restore_block(
+    args: KernelArguments, block: Block, memory: BlockMemory, weights: Weights, uplinks: Uplinks
+) -> tuple[Values, Context]:
+    """What `reduce_block` gives under these weights, for uplinks and beams that it left earlier."""
+    scratch = scratch_in(memory.scratch, memory.receive_beams, args, weights.any_differs)
+    values, _ = read_values(args, block)
+    noise = _noise(args, block, memory, values)
+    scales = load_uplinks(args, block, values, scratch)
+    return values, _with_downlinks(args, block, memory, weights, values, noise, uplinks, scales)

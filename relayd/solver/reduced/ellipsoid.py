@@ -8,7 +8,8 @@ from collections.abc import MutableSequence
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import stack_array
-from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, minimum, sqrt, where
+from relayd.jit.vectors import Floats, Mask, full, maximum, minimum, sqrt, where
+from relayd.solver.effort import CUTS, Effort, count_one, has_time_for, is_needed
 from relayd.solver.reduced.algebra import (
     Matrix,
     Vector,
@@ -34,7 +35,8 @@ from relayd.solver.reduced.problem import Geometry, at_power, metric, metric_det
 
 _DIMENSIONS = 4  # the entries of α
 # Bounds the work on a row. This many cuts leave less than 1e-22 of the volume.
-_MOST_CUTS = 512
+MOST_CUTS = 512
+_CUT_WORK = 0.6  # in Newton steps
 # As a fraction of the radius. A cut at a depth of 1 would leave a single point, and no axes.
 _DEEPEST_CUT = 0.5
 # The ellipsoid lies within √(2·extent) of zero, so below this it holds no α of unit power.
@@ -84,6 +86,7 @@ def ellipsoid_search(
     best_objective: Floats,
     goal: Goal,
     wanted: Mask,
+    effort: Effort,
 ) -> tuple[Matrix, Floats]:
     """Continue `best_direction`."""
     steering = (cones[0].steering, cones[1].steering)
@@ -93,7 +96,10 @@ def ellipsoid_search(
     centre = zero_matrix()
     axes = stack_array(best, _DIMENSIONS)
     _set_unit_ball(geometry, axes)
-    for _ in range(_MOST_CUTS):
+    for _ in range(MOST_CUTS):
+        if not has_time_for(effort, _CUT_WORK):
+            break
+        count_one(effort, CUTS)
         norms = norms_at(zero_norms(), steering, alpha, smoothing, True)
         evaluation = evaluate_cones(geometry, cones, alpha, norms)
         objective = objective_of(evaluation, goal)
@@ -114,6 +120,6 @@ def ellipsoid_search(
         for k in range(_DIMENSIONS):
             extent += power_of(geometry, axes[k])
         wanted = wanted & (extent >= _LEAST_EXTENT)
-        if not any_row(wanted):
+        if not is_needed(effort, wanted):
             break
     return best, best_objective

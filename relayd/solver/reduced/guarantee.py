@@ -14,8 +14,8 @@ d_i·|(α + αᵀ)u_i|. With no error, this is the SINR itself.
 from typing import NamedTuple
 
 from relayd.jit.llvm import inlined
-from relayd.jit.vectors import Floats, Mask, maximum
-from relayd.solver.reduced.problem import Link, Receiver
+from relayd.jit.vectors import Floats, Mask, maximum, sqrt
+from relayd.solver.reduced.problem import Geometry, Link, Receiver
 
 
 class CsiError(NamedTuple):
@@ -69,6 +69,27 @@ def is_uncertain(uncertainty: Uncertainty) -> Mask:
     down1, up1 = uncertainty.error1
     down2, up2 = uncertainty.error2
     return down1 + up1 + down2 + up2 > 0.0
+
+
+@inlined
+def _largest_loss(error1: CsiError, error2: CsiError) -> Floats:
+    """What the errors take from a signal if all three norms in its bound are 1."""
+    first = (1.0 + error1.downlink) * (1.0 + error2.uplink)
+    second = (1.0 + error2.downlink) * (1.0 + error1.uplink)
+    return maximum(first, second) - 1.0
+
+
+@inlined
+def may_have_signal(error1: CsiError, error2: CsiError) -> Mask:
+    """None of those norms is under the gain, so elsewhere no α guarantees any signal."""
+    return _largest_loss(error1, error2) < 1.0
+
+
+@inlined
+def sure_signal(geometry: Geometry, uncertainty: Uncertainty) -> Floats:
+    """What an orthogonal α guarantees. It misses each downlink by half the angles' difference."""
+    cos = geometry.cos * geometry.down_cos + geometry.sin * geometry.down_sin
+    return sqrt(0.5 + 0.5 * cos) - _largest_loss(uncertainty.error1, uncertainty.error2)
 
 
 @inlined

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, minimum, sqrt, where
+from relayd.solver.effort import PROOFS, Effort, count_one, has_time_for
 from relayd.solver.reduced.algebra import Matrix, Vector, apply, dot, outer, scale
 from relayd.solver.reduced.descent import Point, descend, evaluate, metric_axes, origin
 from relayd.solver.reduced.dual import Minimum, dual_at, maximise_dual, minimise_first_alone
@@ -16,6 +17,7 @@ _PROVEN = 1 + 5e-7
 _NEARLY_SLACK = 1 + 1e-7
 # Four times the default, for the rows on which the default proved nothing.
 _POLISH_ITERATIONS = 24
+_SEARCH_WORK = 25.0  # in Newton steps
 
 
 class Plan(NamedTuple):
@@ -184,9 +186,10 @@ def _search(problem: Problem, plan: Plan) -> Plan:
 
 
 @inlined
-def prove_optimal(problem: Problem, plan: Plan, wanted: Mask) -> Plan:
+def prove_optimal(problem: Problem, plan: Plan, wanted: Mask, effort: Effort) -> Plan:
     """Method `exact`: a bounded search on the wanted rows that are not yet proven optimal."""
     unproven = wanted & ~(plan.power <= plan.bound * _PROVEN)
-    if any_row(unproven):
+    if any_row(unproven) and has_time_for(effort, _SEARCH_WORK):
+        count_one(effort, PROOFS)
         return where(unproven, _search(problem, plan), plan)
     return plan

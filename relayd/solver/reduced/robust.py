@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, where
+from relayd.solver.effort import Effort, has_time_for, is_needed
 from relayd.solver.reduced.algebra import (
     Matrix,
     Vector,
@@ -13,8 +14,13 @@ from relayd.solver.reduced.algebra import (
     times,
     transpose_times,
 )
-from relayd.solver.reduced.cone import CAPPED, LEAST_POWER, MAX_MIN, Cone, Goal
-from relayd.solver.reduced.guarantee import CsiError, Uncertainty, bound_coefficients
+from relayd.solver.reduced.cone import LEAST_POWER, MAX_MIN, Cone, Goal
+from relayd.solver.reduced.guarantee import (
+    CsiError,
+    Uncertainty,
+    bound_coefficients,
+    may_have_signal,
+)
 from relayd.solver.reduced.norms import SteeringVectors
 from relayd.solver.reduced.optimum import least_power
 from relayd.solver.reduced.problem import (
@@ -28,7 +34,13 @@ from relayd.solver.reduced.problem import (
     uplinks,
     with_targets_times,
 )
-from relayd.solver.reduced.search import MOST_STEPS, best_direction
+from relayd.solver.reduced.search import (
+    FLOOR_STEPS,
+    MOST_STEPS,
+    UNTIL_PROVEN,
+    Steps,
+    best_direction,
+)
 
 # Newton's method refines best effort's start, so a rough one will do.
 _START_ITERATIONS = 2
@@ -47,12 +59,13 @@ class RobustProblem(NamedTuple):
     uncertainty: Uncertainty
     rounding_margin: Floats  # the fraction of its norm by which α may change, and still hold
     free_sign: Mask  # the rows whose two gains may have opposite signs
+    effort: Effort
 
 
 @inlined
-def _cones(robust: RobustProblem, sign: float) -> tuple[Cone, Cone]:
+def _cones(robust: RobustProblem, sign: Floats) -> tuple[Cone, Cone]:
     """The constraints for a positive gain at terminal 1, and one of this sign at terminal 2."""
-    link, uncertainty, rounding_margin, _ = robust
+    link, uncertainty, rounding_margin, _, _ = robust
     u1, u2 = uplinks(link.geometry)
     v1, v2 = downlinks(link.geometry)
     first, second = bound_coefficients(link, uncertainty, rounding_margin)
@@ -63,7 +76,7 @@ def _cones(robust: RobustProblem, sign: float) -> tuple[Cone, Cone]:
         reciprocal_downlink=scale(uncertainty.reciprocal, v1),
     )
     steering2 = SteeringVectors(
-        downlink=scale(full(sign), v2),
+        downlink=scale(sign, v2),
         partner_uplink=u1,
         uplink=u2,
         reciprocal_downlink=scale(uncertainty.reciprocal, v2),
@@ -86,26 +99,40 @@ def _with_opposite_sign(geometry: Geometry, alpha: Matrix) -> Matrix:
     return where(down_sin < s, on_receive, on_transmit)
 
 
-@inlined
+@not_inlined
 def _best_of_both_signs(
     robust: RobustProblem,
     start: Matrix,
     inverse_power: Floats,
     goal: Goal,
     wanted: Mask,
-    steps: int,
+    steps: Steps,
 ) -> tuple[Matrix, Floats]:
-    """`best_direction` for gains of one sign, and then of opposite signs where that is allowed."""
+    """`best_direction` with the signs of `start`, and in a thorough search with the others too."""
     geometry = robust.link.geometry
+    effort = robust.effort
+    wanted = wanted & may_have_signal(robust.uncertainty.error1, robust.uncertainty.error2)
+    if not is_needed(effort, wanted):
+        return start, full(0.0)
+    is_opposite = robust.free_sign & (transpose_times(start, downlinks(geometry)[1]).x < 0.0)
+    sign = where(is_opposite, -1.0, full(1.0))
     direction, objective = best_direction(
-        geometry, _cones(robust, 1.0), start, inverse_power, goal, full(0.0), wanted, steps
+        geometry, _cones(robust, sign), start, inverse_power, goal, full(0.0), wanted, steps, effort
     )
     wanted = wanted & robust.free_sign & (maximum(geometry.sin, geometry.down_sin) > _LEAST_SINE)
-    if not any_row(wanted):
+    if not (steps.most > MOST_STEPS and any_row(wanted) and has_time_for(effort, FLOOR_STEPS)):
         return direction, objective
     start = _with_opposite_sign(geometry, start)
     opposite, best_objective = best_direction(
-        geometry, _cones(robust, -1.0), start, inverse_power, goal, objective, wanted, steps
+        geometry,
+        _cones(robust, -sign),
+        start,
+        inverse_power,
+        goal,
+        objective,
+        wanted,
+        steps,
+        effort,
     )
     return where(best_objective > objective, opposite, direction), best_objective
 
@@ -145,13 +172,13 @@ def _least_power_gain(error: Floats) -> Floats:
     return length * length
 
 
-@not_inlined
+@inlined
 def robust_plan(
     robust: RobustProblem, start: Matrix, wanted: Mask, optimise: bool
 ) -> tuple[Matrix, Floats]:
     """α and its power, which is infinite if none was found. Unless `optimise`, α ∝ `start`."""
     geometry = robust.link.geometry
-    steps = MOST_STEPS if optimise else 1
+    steps = UNTIL_PROVEN if optimise else Steps(1, 1)
     estimate = 1.0 / power_of(geometry, start)
     goal = Goal(LEAST_POWER, estimate * (1.0 / _LARGEST_POWER_RATIO))
     direction, inverse_power = _best_of_both_signs(robust, start, estimate, goal, wanted, steps)
@@ -177,36 +204,29 @@ def best_effort_start(link: Link, budget: Floats) -> Matrix:
     return where(plan.power < _OVERFLOWED_POWER, plan.alpha, matched_filter)
 
 
-@not_inlined
+@inlined
 def best_effort(
     robust: RobustProblem, start: Matrix, budget: Floats, wanted: Mask
 ) -> tuple[Matrix, Floats]:
     """The α that uses the budget and maximises the smaller of SINR_i/γ_i, and that ratio."""
     goal = Goal(MAX_MIN, 1.0 / budget)
     direction, sinr_ratio = _best_of_both_signs(
-        robust, start, goal.least_inverse_power, goal, wanted, MOST_STEPS
+        robust, start, goal.least_inverse_power, goal, wanted, UNTIL_PROVEN
     )
     return at_power(robust.link.geometry, direction, budget), sinr_ratio
 
 
-@not_inlined
+@inlined
 def capped_plan(
-    robust: RobustProblem, start: Matrix, cap: Floats, wanted: Mask, steps: int
+    robust: RobustProblem, start: Matrix, cap: Floats, criterion: int, wanted: Mask, steps: Steps
 ) -> Matrix:
-    """The direction with the least power if that is within `cap`, and otherwise best effort's.
+    """The best direction within `cap`, by the criterion CAPPED or MAX_MIN.
 
     `start` is an earlier plan, at about the power that it will now take.
     """
-    geometry = robust.link.geometry
-    is_opposite = robust.free_sign & (transpose_times(start, downlinks(geometry)[1]).x < 0.0)
-    if any_row(is_opposite):
-        start = where(is_opposite, _with_opposite_sign(geometry, start), start)
-    estimate = maximum(1.0 / power_of(geometry, start), 1.0 / cap)
-    goal = Goal(CAPPED, maximum(1.0 / cap, estimate * (1.0 / _LARGEST_POWER_RATIO)))
-    direction, objective = _best_of_both_signs(robust, start, estimate, goal, wanted, steps)
-    # Where the search's bound leaves no signal, a tighter one may. `start` would then decide the
-    # row's service, and so would the path that the weights took.
-    has_failed = wanted & ~(objective > 0.0)
-    if any_row(has_failed):
-        return where(has_failed, best_effort_start(robust.link, cap), direction)
-    return direction
+    estimate = 1.0 / cap
+    least = estimate
+    if criterion != MAX_MIN:
+        estimate = maximum(1.0 / power_of(robust.link.geometry, start), estimate)
+        least = maximum(least, estimate * (1.0 / _LARGEST_POWER_RATIO))
+    return _best_of_both_signs(robust, start, estimate, Goal(criterion, least), wanted, steps)[0]

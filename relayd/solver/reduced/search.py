@@ -5,8 +5,11 @@ the two constraints linearised. A row stops once those prove that no direction d
 `TOLERANCE`.
 """
 
+from typing import NamedTuple
+
 from relayd.jit.llvm import inlined, not_inlined
-from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, minimum, sqrt, where
+from relayd.jit.vectors import Floats, Mask, full, maximum, minimum, sqrt, where
+from relayd.solver.effort import STEPS, Effort, count_one, has_time_for, is_needed
 from relayd.solver.reduced.algebra import (
     Matrix,
     Symmetric,
@@ -57,6 +60,8 @@ from relayd.solver.reduced.problem import Geometry, metric, metric_determinant
 
 # Fading channels take about two steps. A row with no proof after this many is not converging.
 MOST_STEPS = 32
+# A search takes this many however late it is.
+FLOOR_STEPS = 3
 # A step is shortened where it would take away more than this fraction of a terminal's gain,
 # because the linearisation says little about a gain near zero.
 _LARGEST_GAIN_DROP = 0.8
@@ -75,6 +80,16 @@ _LEAST_LOSS_FRACTION = 1e-9
 _SLACK_COST = 0.15 * TOLERANCE
 # and is at most this fraction of the gain, so that a multiplier near zero causes no long step.
 _LARGEST_SLACK = 1e-3
+
+
+class Steps(NamedTuple):
+    """When a row's search stops without a proof. The first step only evaluates the start."""
+
+    enough: int  # for a row that has a positive objective
+    most: int  # for any row. Over MOST_STEPS, the ellipsoid method goes on from there
+
+
+UNTIL_PROVEN = Steps(MOST_STEPS + 1, MOST_STEPS + 1)
 
 
 @inlined
@@ -260,12 +275,12 @@ def best_direction(
     goal: Goal,
     to_beat: Floats,
     wanted: Mask,
-    steps: int,
+    steps: Steps,
+    effort: Effort,
 ) -> tuple[Matrix, Floats]:
     """The α, up to scale, with the highest objective, and that objective.
 
-    `inverse_power` is a first estimate. With one step, `start` is only evaluated. With fewer than
-    MOST_STEPS, a row that has a positive objective by then stops without a proof.
+    `inverse_power` is a first estimate.
     """
     cone1, cone2 = cones
     steering = (cone1.steering, cone2.steering)
@@ -281,16 +296,17 @@ def best_direction(
     alpha = best = start
     best_objective = to_beat
     norms = zero_norms()
-    for count in range(MOST_STEPS):
-        norms = norms_at(norms, steering, alpha, smoothing, count == 0)
+    for count in range(1, MOST_STEPS + 1):
+        count_one(effort, STEPS)
+        norms = norms_at(norms, steering, alpha, smoothing, count == 1)
         evaluation = evaluate_cones(geometry, cones, alpha, norms)
         objective = objective_of(evaluation, goal)
         better = wanted & (objective > best_objective)
         best = where(better, alpha, best)
         best_objective = where(better, objective, best_objective)
-        if steps <= count + 1 < MOST_STEPS:
+        if count >= steps.enough:
             wanted = wanted & ~(best_objective > 0.0)
-            if steps == 1 or not any_row(wanted):
+            if count >= steps.most or not is_needed(effort, wanted):
                 return best, best_objective
 
         terms1, terms2 = evaluation.terms1, evaluation.terms2
@@ -305,7 +321,9 @@ def best_direction(
         certificate2 = _dual_certificate(cone2, second, point, better_sinr_ratio)
         bound = _inverse_power_bound(inverse_metric, certificate1, certificate2)
         wanted = wanted & ~(bound <= better_inverse_power)
-        if not any_row(wanted):
+        if not is_needed(effort, wanted) or (
+            count >= FLOOR_STEPS and not has_time_for(effort, 1.0)
+        ):
             return best, best_objective
 
         normalisation = 1.0 / dot(multipliers, Vector(first.sensitivity, second.sensitivity))
@@ -325,6 +343,6 @@ def best_direction(
         )
         step_length = _LARGEST_GAIN_DROP / maximum(gain_drop, _LARGEST_GAIN_DROP)
         step_length = maximum(step_length, _LEAST_STEP_LENGTH)
-        damping = 1.0 if count < _FULL_STEPS else 0.5
+        damping = 1.0 if count <= _FULL_STEPS else 0.5
         alpha = add_scaled_matrix(alpha, step_length * -damping, step)
-    return ellipsoid_search(geometry, cones, best, best_objective, goal, wanted)
+    return ellipsoid_search(geometry, cones, best, best_objective, goal, wanted, effort)

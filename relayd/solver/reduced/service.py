@@ -86,7 +86,7 @@ def shortfalls_of(robust: RobustProblem, alpha: Matrix, gram: Symmetric) -> Shor
     `gram` is the send beams' Gram matrix at the antennas, over its largest eigenvalue. With it, a
     downlink's error meets what the antennas really send, which the search takes only a bound on.
     """
-    link, uncertainty, rounding_margin, _ = robust
+    link, uncertainty, rounding_margin, _, _ = robust
     u1, u2 = uplinks(link.geometry)
     heard1 = alpha.top
     heard2 = transpose_times(alpha, downlinks(link.geometry)[1])
@@ -108,6 +108,12 @@ def shortfalls_of(robust: RobustProblem, alpha: Matrix, gram: Symmetric) -> Shor
         _shortfall(first, _response(dot(heard1, u2), heard1, sent2, returned1), norm, power),
         _shortfall(second, _response(heard2.x, heard2, sent1, returned2), norm, power),
     )
+
+
+@inlined
+def unit_gram() -> Symmetric:
+    """For send beams that no weights have bent."""
+    return Symmetric(full(1.0), full(0.0), full(1.0))
 
 
 @inlined

@@ -1,14 +1,17 @@
 """The compiled entry point. It is one C function, which the library, RPCs and the lane share."""
 
+import numpy as np
 from numba import cfunc
 
+from relayd.jit import memory
 from relayd.jit.cache import compile_cached
 from relayd.jit.llvm import inlined
 from relayd.jit.memory import (
     VECTOR_BYTES,
     address_of,
-    allocate,
+    clear_bytes,
     copy_bytes,
+    pointer_to,
     record_at,
     release,
     stack_array,
@@ -20,20 +23,16 @@ from relayd.jit.team import TEAM, rest_team, wake_team
 from relayd.jit.vectors import any_row, full
 from relayd.model import slot
 from relayd.model.slot import ACCEPTED, RECORD
-from relayd.solver.allocation import allocator
+from relayd.solver.allocation.allocator import Outcome, allocate
+from relayd.solver.allocation.limits import check_limits, limits_of, read_limits
 from relayd.solver.allocation.pass_kinds import Pass
-from relayd.solver.allocation.passes import Job, job_of, take_part, thread_memory_at
-from relayd.solver.allocation.workspace import Limits, limits_of, read_limits, workspace_at
+from relayd.solver.allocation.passes import Job, effort_of, job_of, take_part, thread_memory_at
+from relayd.solver.allocation.workspace import Limits, workspace_at
 from relayd.solver.antennas.scratch import Rows
 from relayd.solver.antennas.whitening import NoiseFactor, factorise
 from relayd.solver.blocks.memory import SharedCovariance, has_shared_covariance
-from relayd.solver.inputs import (
-    KernelArguments,
-    has_fast_path,
-    has_flag,
-    has_row_limit,
-    read_arguments,
-)
+from relayd.solver.effort import COUNTERS, EFFORT, NO_PLANS, TRACE
+from relayd.solver.inputs import KernelArguments, has_fast_path, read_arguments
 from relayd.solver.reduced.algebra import complex_zero
 from relayd.solver.slots.statistics import record_load, record_slot
 
@@ -42,6 +41,7 @@ _LEAST_SPLIT_SAMPLES = 192
 _LEAST_SPLIT_FAST_PATH_SAMPLES = 768
 # A core prefetches as far as a page from what it uses, and would take another thread's scratch.
 _THREAD_GAP_BYTES = 4096
+_EFFORT_BYTES = EFFORT.itemsize
 
 
 @inlined
@@ -65,17 +65,17 @@ def _job_at(
     noise_factor, address = take_array(address, zeroed(NoiseFactor), int(is_shared))
     shared = SharedCovariance(cholesky, noise_factor)
     workspace, address = workspace_at(address, args, limits)
-    gap = _THREAD_GAP_BYTES if threads > 1 and not is_fast_path else 0
+    gap = _THREAD_GAP_BYTES if threads > 1 else 0
     address += gap
-    _, _, thread_end = thread_memory_at(address, args, shared, limits.antennas)
-    thread_bytes = 0 if is_fast_path else thread_end + gap - address
+    thread_bytes = thread_memory_at(address, args, shared, is_fast_path)[1] + gap - address
     team = args.addresses[slot.TEAM_BUFFER] if threads > 1 else 0
     job = Job(
         args=args,
+        limits=limits,
         workspace=workspace,
         shared=shared,
-        has_limits=limits.exist,
         is_fast_path=is_fast_path,
+        threads=threads,
         thread_memory=address,
         thread_bytes=thread_bytes,
         team=team,
@@ -85,23 +85,69 @@ def _job_at(
 
 
 @inlined
-def _solve_job(job: Pointer[Job]) -> int:
+def _start_efforts(job: Pointer[Job], started: float) -> None:
+    args = job_of(job).args
+    trace = args.addresses[slot.TRACE_BUFFER]
+    for thread in range(job_of(job).threads):
+        clear_bytes(effort_of(job, thread), _EFFORT_BYTES)
+        effort = record_at(EFFORT, effort_of(job, thread))
+        effort.started = started
+        effort.deadline = started + args.time_limit_seconds
+        if trace:
+            effort.is_exhaustive = record_at(TRACE, trace).is_exhaustive
+            effort.readings_left = record_at(TRACE, trace).readings_left
+
+
+@inlined
+def _fill_trace(job: Pointer[Job], address: int, outcome: Outcome) -> None:
+    trace = record_at(TRACE, address)
+    trace.plans, trace.deliveries, trace.stop_reason = outcome
+    for counter in range(COUNTERS):
+        trace.counts[counter] = 0
+        for thread in range(job_of(job).threads):
+            trace.counts[counter] += record_at(EFFORT, effort_of(job, thread)).counts[counter]
+
+
+@inlined
+def _report(job: Pointer[Job], outcome: Outcome, started: float) -> None:
+    """Write the outputs that belong to the whole slot, and count it."""
     args = job_of(job).args
     workspace = job_of(job).workspace
+    is_time_limited = 0
+    for thread in range(job_of(job).threads):
+        is_time_limited |= record_at(EFFORT, effort_of(job, thread)).is_cut_short
+    addresses = args.addresses
+    if addresses[slot.IS_TIME_LIMITED]:
+        pointer_to(np.int64, addresses[slot.IS_TIME_LIMITED])[0] = is_time_limited
+    if addresses[slot.ANTENNA_POWER]:
+        sums = address_of(workspace.sums.allotted)
+        copy_bytes(addresses[slot.ANTENNA_POWER], sums, args.sizes[slot.ANTENNA_POWER])
+    if addresses[slot.TRACE_BUFFER]:
+        _fill_trace(job, addresses[slot.TRACE_BUFFER], outcome)
+    counters = addresses[slot.COUNTERS_BUFFER]
+    if counters:
+        record_load(counters, workspace)
+        record_slot(args, counters, monotonic_seconds() - started, is_time_limited)
+
+
+@inlined
+def _solve_job(job: Pointer[Job], started: float) -> int:
+    args = job_of(job).args
     shared = job_of(job).shared
     if has_shared_covariance(args):
         covariance = Rows(args.buffers.covariance, 0, 1)
         shared.noise_factor[0] = factorise(covariance, args.antennas, full(0.0), shared.cholesky)
         if not any_row(shared.noise_factor[0].usable):
             return slot.BAD_COVARIANCE
-    if job_of(job).has_limits:
-        read_limits(args, workspace)
+    if job_of(job).limits.exist:
+        read_limits(args, job_of(job).workspace)
+    _start_efforts(job, started)
     if job_of(job).team:
         wake_team(job_of(job).team)
-    if args.rows:
-        allocator.allocate(job)
+    outcome = allocate(job) if args.rows else Outcome(0, 0, NO_PLANS)
     if job_of(job).team:
         rest_team(job_of(job).team)
+    _report(job, outcome, started)
     return ACCEPTED
 
 
@@ -114,32 +160,23 @@ def solve_record(address: int) -> int:
     if record.thread:
         take_part(record.addresses[slot.TEAM_BUFFER], record.thread)
         return ACCEPTED
-    counters = record.addresses[slot.COUNTERS_BUFFER]
-    started = monotonic_seconds() if counters else 0.0
+    started = monotonic_seconds()
     code = check_record(address)
     if code != ACCEPTED:
         return code
     args = read_arguments(address)
     limits = limits_of(args)
-    if has_flag(args, slot.BEST_EFFORT_FLAG) and not (has_row_limit(args) or limits.are_shared):
-        return slot.NEEDS_POWER_LIMIT
+    code = check_limits(args, limits)
+    if code != ACCEPTED:
+        return code
 
     this_pass = stack_array(zeroed(Pass), 1)
     job = stack_array(zeroed(Job), 1)
-    _, heap_bytes = _job_at(0, args, limits, this_pass)
-    heap = allocate(heap_bytes // VECTOR_BYTES) if heap_bytes else 0
-    if heap_bytes and not heap:
+    heap = memory.allocate(_job_at(0, args, limits, this_pass)[1] // VECTOR_BYTES)
+    if not heap:
         return slot.NO_MEMORY
     store_record(job, _job_at(heap, args, limits, this_pass)[0])
-    code = _solve_job(job)
-    if code == ACCEPTED:
-        workspace = job_of(job).workspace
-        sums = args.addresses[slot.ANTENNA_POWER]
-        if sums and workspace.antennas:
-            copy_bytes(sums, address_of(workspace.sent), args.sizes[slot.ANTENNA_POWER])
-        if counters:
-            record_load(counters, workspace)
-            record_slot(args, counters, monotonic_seconds() - started)
+    code = _solve_job(job, started)
     release(heap)
     return code
 

@@ -90,17 +90,20 @@ def record_load(counters_address: int, workspace: Workspace) -> None:
     is_limited = False
     hottest = 0.0
     for m in range(workspace.antennas):
-        if 0.0 < workspace.limits[m] < math.inf:
+        if 0.0 < workspace.sums.limits[m] < math.inf:
             is_limited = True
-            hottest = max(hottest, workspace.sent[m] / workspace.limits[m])
+            hottest = max(hottest, workspace.sums.allotted[m] / workspace.sums.limits[m])
     if is_limited:
         histogram = record_at(_SOLVER_COUNTERS, counters_address).antenna_load
         _observe(histogram, solver_counters.LOAD_BOUNDS, hottest)
 
 
 @not_inlined
-def record_slot(args: KernelArguments, counters_address: int, seconds: float) -> None:
+def record_slot(
+    args: KernelArguments, counters_address: int, seconds: float, is_time_limited: int
+) -> None:
     counts = record_at(_SOLVER_COUNTERS, counters_address)
+    counts.time_limited += is_time_limited
     observe_duration(counts.solve_seconds, seconds)
     latency = args.values[slot.LATENCY]
     if latency > 0.0:
