@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint proto bench accuracy link soak fuzz
+.PHONY: demo test lint proto bench accuracy service link soak fuzz
 
 demo: $(VENV)/core
 	$(BIN)/relayd demo
@@ -36,6 +36,9 @@ bench: $(VENV)/bench
 
 accuracy: $(VENV)/dev
 	$(BIN)/python -m benchmarks.accuracy
+
+service: $(VENV)/dev
+	$(BIN)/python -m benchmarks.service
 
 link: $(VENV)/link
 	$(BIN)/python -m benchmarks.link $(PLOT)

@@ -9,7 +9,9 @@ import numpy as np
 from relayd import Status
 from relayd.study.channels import fading_slots, rayleigh
 
+from .physics import antenna_watts, downlink_of
 from .radios import in_16_bits, interference, miscalibrated, solve
+from .scenarios import TOLERANCE_DB, margins_db
 
 KINDS = (
     "ordinary",
@@ -21,11 +23,14 @@ KINDS = (
     "one limited antenna",
 )
 CSI_ERROR = 0.05
+TARGET_DB = 10  # both terminals', in every slot
 
 
 class HardSlot(NamedTuple):
     scenario: tuple
     even_limits: np.ndarray  # in watts: the need of the rows that have one, spread as `kind` says
+    total_watts: float  # that need
+    median_watts: float  # a typical row's
 
     def limits(self, over_db):
         return self.even_limits * 10 ** (over_db / 10)
@@ -69,7 +74,33 @@ def hard_slot(kind, rows, antennas=4, seed=0, csi_error=0.0, real_radio=True):
         spread[-1] = 10 ** rng.uniform(-3, -0.5)
     elif kind == "one limited antenna":
         spread = np.append(np.full(antennas - 1, np.inf), 10 ** rng.uniform(-5, 0))
-    return HardSlot(scenario, spread * need / antennas)
+    return HardSlot(scenario, spread * need / antennas, need, np.median(needs) if needs.size else 1.0)
+
+
+def loads_that_serve(scenario, rng):
+    """Antenna loads that are optimal for some weights, and the rows that they serve."""
+    *terminals, relay_noise = scenario
+    # Solving as if some antennas were weaker gives matrices that spare them.
+    gains = 10 ** rng.uniform(-0.5, 0, np.shape(terminals[0].channel)[-1])
+    weaker = (replace(t, downlink=(downlink_of(t) * gains).astype(complex)) for t in terminals)
+    witness = solve((*weaker, relay_noise), method="exact")
+    loads = antenna_watts(witness.matrix * gains[:, None], *scenario).sum(axis=0)
+    return loads.astype(float), witness.status == Status.OK
+
+
+def check_on_the_air(solution, scenario, options):
+    """From the delivered matrices alone: every limit holds, and every OK row meets its targets."""
+    loads = antenna_watts(solution.complex_matrix(), *scenario)
+    assert np.all(loads.sum(axis=0) <= options.get("max_antenna_power_watts", np.inf))
+    assert np.all(loads.sum(axis=1) <= options.get("max_power_watts", np.inf))
+    assert loads.sum() <= options.get("max_slot_power_watts", np.inf)
+    if solution.antenna_power_watts is not None:
+        sums = loads.sum(axis=0).astype(float)
+        np.testing.assert_allclose(solution.antenna_power_watts, sums, 1e-6, 1e-12)
+    name = {"F": "complex64", "D": "complex128", "h": "q15"}[solution.matrix.dtype.char]
+    ok = solution.status == Status.OK
+    with np.errstate(divide="ignore"):
+        assert np.all(margins_db(solution, scenario)[ok] >= -TOLERANCE_DB[name])
 
 
 def everything_on(count, rows=273):

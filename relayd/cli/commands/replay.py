@@ -86,7 +86,8 @@ def _replay(arguments: argparse.Namespace, stack: ExitStack) -> None:
     slots = _slots(capture, parameters, remote=arguments.daemon is not None)
     requests = Requests(capture, parameters, arguments)
     _warn(requests.warnings)
-    results = ResultWriter(arguments.output, stack) if arguments.output else None
+    has_time_limit = "time_limit_seconds" in parameters.options
+    results = ResultWriter(arguments.output, stack, has_time_limit) if arguments.output else None
     with chosen_solver(arguments) as solve, progress("solving") as report:
         solved = _solve_all(solve, requests, slots, results, report)
         reasons = explain_outage(solve, requests, solved, _chunk_rows(capture))
