@@ -4,6 +4,7 @@ import argparse
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -44,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[:1] == [name]:
             import_module(f"relayd.cli.commands.{name}").add_arguments(command)
     arguments = parser.parse_args(words)
+    # A command knows its number of antennas, so the library's doubt about that does not apply.
+    warnings.filterwarnings("ignore", "the channels are solved as .* of 1 antenna")
     try:
         return int(import_module(f"relayd.cli.commands.{arguments.command}").run(arguments))
     except BrokenPipeError:

@@ -84,6 +84,7 @@ def make_slot(
                 raise ValueError(f"terminal1.channel has {antennas} antennas but {name} has {own}")
             shape = _broadcast(name, channel.shape[:-row_axes], shape)
     check_antennas("the channels' antenna count", antennas)
+    _warn_of_columns(shape, antennas)
 
     values = _DEFAULTS.copy()
     values[ANTENNAS] = antennas
@@ -221,6 +222,17 @@ def _warn_of_pairs(name: str, array: NDArray[Any]) -> None:
         "otherwise make it complex",
         stacklevel=_CALLER_OF_SOLVE,
     )
+
+
+def _warn_of_columns(shape: Shape, antennas: int) -> None:
+    """A column vector is valid as rows of one antenna, but more often meant as one row."""
+    if antennas == 1 and shape and shape[-1] > 1 and 0 < math.prod(shape) <= MAX_ANTENNAS:
+        warnings.warn(
+            f"the channels are solved as {math.prod(shape)} rows of 1 antenna; if they are column "
+            f"vectors of {shape[-1]} antennas, remove their axis of length 1, and otherwise add "
+            "a second one beside it",
+            stacklevel=_CALLER_OF_SOLVE - 1,
+        )
 
 
 def _pairs(name: str, array: NDArray[Any], terminal: Terminal) -> NDArray[np.int16]:
