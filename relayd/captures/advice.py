@@ -18,9 +18,10 @@ from relayd.captures.tree import LazyArray, Shape
 from relayd.captures.uplink import candidates, read_hints, required
 
 _MAX_SHOWN = 20
-_MAX_OFFERS = 3
+# Enough for every order of antennas, terminals and iq, if each has length 2.
+_MAX_OFFERS = 6
 # Trying an offer may read the file, so only a few are tried for each one that is shown.
-_MAX_TRIED = 4 * _MAX_OFFERS
+_MAX_TRIED = 2 * _MAX_OFFERS
 
 
 def list_arrays(source: Source) -> list[str]:
@@ -100,7 +101,11 @@ def _axes(source: Source, name: str, options: ReadOptions, shared: bool) -> dict
     layouts = likely_layouts(array.shape, hints, stacked, iq)
     for layout in layouts:
         readings.setdefault(layout.axes, stands_out(layout, layouts, hints))
-    return readings
+    # Gains with no imaginary part may be asked for, but are never likely.
+    return {
+        axes: is_likely and (array.is_complex or "iq" in axes)
+        for axes, is_likely in readings.items()
+    }
 
 
 def _names(sources: Sequence[Source], options: ReadOptions) -> Iterator[_Names]:

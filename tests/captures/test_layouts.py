@@ -279,6 +279,28 @@ def test_only_names_make_two_arrays_a_likely_pair(tmp_path, names, label):
     assert offered_flags(path, label=label)[0][:4] == ["--h1", names[0], "--h2", names[1]]
 
 
+@pytest.mark.parametrize(
+    ("shape", "axes"),
+    [
+        ((2, 1, 4, 2, 1, 1, 96), "iq,antennas,terminals,rows"),
+        ((2, 96, 4, 2), "iq,rows,antennas,terminals"),
+        ((2, 96, 4, 2), "terminals,rows,antennas,iq"),
+        ((2, 2, 96, 4), "iq,terminals,rows,antennas"),
+        ((2, 96, 2, 2), "iq,rows,antennas,terminals"),
+        ((96, 2, 2, 2), "rows,antennas,terminals,iq"),
+    ],
+)
+def test_the_parts_may_be_on_any_axis_of_two_and_a_tie_is_not_likely(tmp_path, shape, axes):
+    _, err = offered_flags(saved_npy(tmp_path, "a", channels(*shape)[0].real), label=GUESS)
+    assert f"--axes {axes} --terminals 0,1" in err
+
+
+def test_parts_on_the_first_axis(tmp_path):
+    path = save_npz(tmp_path, h1=[H1.real, H1.imag], h2=[H2.real, H2.imag])
+    assert offered_flags(path)[0] == ["--axes", "iq,rows,antennas"]
+    assert_channels(read(path, axes=("iq", "rows", "antennas")))
+
+
 def test_lengths_that_fit_several_orders_make_none_likely(tmp_path):
     flags, _ = offered_flags(save_npz(tmp_path, h=channels(10, 14, 4, 3)[0]), label=GUESS)
     assert flags[:2] == ["--channels", "h"]

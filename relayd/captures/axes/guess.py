@@ -101,13 +101,17 @@ def _customary(shape: Shape, hints: LayoutHints) -> AxisLayout | None:
 def likely_layouts(
     shape: Shape, hints: LayoutHints, terminals: bool = False, iq: bool = False
 ) -> list[AxisLayout]:
-    """A reading for each choice of the antennas' and the terminals' axes, the likeliest first."""
+    """A reading for each choice of the antennas, terminals and iq axes, the likeliest first."""
     sizes = [size for size in shape if size > 1]
     if len(shape) > MAX_AXES or not sizes:
         return []
     pairs = [axis for axis, size in enumerate(sizes) if size == 2]
-    fixed = {pairs[-1]: "iq"} if iq and pairs else {}
-    short = [axis for axis, size in enumerate(sizes) if size <= MAX_ANTENNAS and axis not in fixed]
+    short = [axis for axis, size in enumerate(sizes) if size <= MAX_ANTENNAS]
+    choices = product(
+        pairs[::-1] if iq and pairs else [None],
+        short if terminals else [*short, None],
+        short if terminals else [None],
+    )
 
     def cost(axis: int | None) -> float:
         if axis is None:
@@ -115,11 +119,12 @@ def likely_layouts(
         return math.log2(sizes[axis]) + _FIRST_AXIS_COST * (axis == 0) - _LATER_AXIS_GAIN * axis
 
     ranked = []
-    for antenna, terminal in product(*((short, short) if terminals else ([*short, None], [None]))):
-        roles = fixed | {antenna: "antennas", terminal: "terminals"}
-        rest = [axis for axis in range(len(sizes)) if axis not in roles]
-        if terminals and antenna == terminal:
+    for part, antenna, terminal in choices:
+        chosen = [axis for axis in (part, antenna, terminal) if axis is not None]
+        if len(set(chosen)) < len(chosen):
             continue
+        roles = {part: "iq", antenna: "antennas", terminal: "terminals"}
+        rest = [axis for axis in range(len(sizes)) if axis not in roles]
         # Of two lengths that could both be tones, MATLAB's order puts the frames last.
         reverse = hints.from_matlab and antenna is not None and antenna < min(rest, default=0)
         variants = []
