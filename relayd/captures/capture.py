@@ -5,8 +5,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from relayd.captures.advice import list_arrays, offer_flags
+from relayd.captures.channel import real_gain_warnings
 from relayd.captures.formats import open_source
 from relayd.captures.pair import Capture, pair_up
+from relayd.captures.parts import with_parts_joined
 from relayd.captures.source import LayoutError, OnProgress, ReadOptions, errors_with_path
 from relayd.common.text import printable
 
@@ -21,7 +23,8 @@ def open_capture(
         for terminal, path in enumerate(paths):
             with errors_with_path(path):
                 alone = terminal if len(paths) == 2 else None
-                sources.append(open_source(path, options, alone, stack, on_progress))
+                source = open_source(path, options, alone, stack, on_progress)
+                sources.append(source._replace(root=with_parts_joined(source.root)))
         try:
             capture = pair_up(sources, options)
         except ValueError as error:
@@ -29,4 +32,5 @@ def open_capture(
             if isinstance(error, LayoutError):
                 lines += offer_flags(sources, options)
             raise ValueError("\n  ".join(map(printable, lines))) from None
-        yield capture
+        real = real_gain_warnings("channel", capture.h1, capture.h2)
+        yield capture._replace(warnings=(*capture.warnings, *real))

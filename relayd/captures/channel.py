@@ -40,6 +40,11 @@ class Channel:
         blocks, offsets = np.divmod(rows, self._block_rows)
         return np.concatenate([self._block(n)[offsets[blocks == n]] for n in np.unique(blocks)])
 
+    def has_imaginary_part(self) -> bool:
+        blocks = map(self._block, range(-(-self.layout.rows // self._block_rows)))
+        # Unlike != 0, this does not count NaN.
+        return any((np.abs(block.imag) > 0).any() for block in blocks)
+
     def _block(self, number: int) -> NDArray[Any]:
         if number not in self._kept:
             self._kept.clear()
@@ -54,6 +59,16 @@ class Channel:
             with errors_with_path(self.source.path):
                 self._kept[number] = _to_rows(self.array.read(tuple(slices)), self.layout)
         return self._kept[number]
+
+
+def real_gain_warnings(what: str, *channels: Channel | None) -> list[str]:
+    """A radio's gains are complex, so real ones have most likely lost a part on the way."""
+    return [
+        f"{channel.source.path}: terminal {terminal}'s {what} has no imaginary part; if it holds "
+        "only magnitudes or real parts, the results do not apply to the true gains"
+        for terminal, channel in enumerate(channels, 1)
+        if channel and not channel.has_imaginary_part()
+    ]
 
 
 def _to_rows(block: NDArray[Any], layout: AxisLayout) -> NDArray[Any]:

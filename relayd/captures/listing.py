@@ -7,6 +7,7 @@ from itertools import islice
 
 from relayd.captures.tree import (
     MAX_DEPTH,
+    UNNAMED,
     Cell,
     LazyArray,
     Node,
@@ -38,13 +39,23 @@ def _walk(get: Callable[[], Node], name: str, depth: int, end: int = 0) -> _Entr
         elif isinstance(node, LazyArray):
             yield name, node
         elif isinstance(node, Struct):
-            for field in node.names:
+            for field in _listed_fields(node):
                 path = f"{name}.{field}" if name else field
+                if name and field == UNNAMED and field in node.parts:
+                    path = name
                 yield from _walk(partial(node.field, field), path, depth + 1, end)
         else:
             yield from _walk_cell(node, name, depth, end or len(name))
     except ValueError as error:
         yield name, Unsupported(f"cannot be read: {error}")
+
+
+def _listed_fields(struct: Struct) -> list[str]:
+    """A joined array stands for its parts, so that neither is offered as a channel."""
+    hidden = set[str]()
+    for name, parts in islice(struct.parts.items(), _MAX_LISTED):
+        hidden.update(parts if isinstance(struct.field(name), LazyArray) else [name])
+    return [name for name in struct.names if name not in hidden]
 
 
 def _walk_cell(cell: Cell, name: str, depth: int, end: int) -> _Entries:
@@ -54,7 +65,8 @@ def _walk_cell(cell: Cell, name: str, depth: int, end: int) -> _Entries:
         yield name, first
         return
     if isinstance(first, Struct):
-        every = Struct(first.names, lambda field: descend(cell, f".{field}") or Unsupported())
+        fields = _listed_fields(first)
+        every = Struct(fields, lambda field: descend(cell, f".{field}") or Unsupported())
         yield from _walk(lambda: every, name, depth + 1, end)
         return
     try:

@@ -6,13 +6,15 @@ several elements of a cell or struct array, they are stacked along new leading a
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 MAX_BYTES = 2**30
+# For an array with no name: that of a .npy file, or one whose parts are just "real" and "imag".
+UNNAMED = "array"
 # References in an HDF5 file can form a loop, so nesting must have an end.
 MAX_DEPTH = 16
 # An entry's type is not known until it is read, so sizes assume a double or a complex64.
@@ -38,6 +40,8 @@ class LazyArray(NamedTuple):
 class Struct(NamedTuple):
     names: Collection[str]
     field: Callable[[str], "Node"]
+    # The fields that are joined from two others, with the names of those.
+    parts: Mapping[str, tuple[str, str]] = {}
 
 
 class Cell(NamedTuple):
@@ -138,6 +142,8 @@ def as_array(node: Node, name: str, depth: int = 0) -> LazyArray:
     if isinstance(node, LazyArray):
         return node
     if isinstance(node, Struct):
+        if UNNAMED in node.parts:
+            return as_array(node.field(UNNAMED), name, depth)
         raise ValueError(f"{name} is a struct or a group; name one of its fields")
     if isinstance(node, Unsupported) or depth > MAX_DEPTH or not math.prod(node.shape):
         raise ValueError(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from relayd.captures.channel import Channel
+from relayd.captures.channel import Channel, real_gain_warnings
 from relayd.captures.covariance import read_covariances
 from relayd.captures.pair import Capture, read_like
 from relayd.cli.options.backend import Solve
@@ -24,11 +24,12 @@ class Requests:
         self.capture = capture
         self.parameters = parameters
         uplinks = capture.h1, capture.h2
-        downlinks = map(read_like, uplinks, (arguments.g1, arguments.g2))
+        downlinks = list(map(read_like, uplinks, (arguments.g1, arguments.g2)))
         self._channels: list[Channel | None] = [*uplinks, *downlinks]
         name = parameters.options.get("relay_noise_covariance")
         self._covariances = read_covariances(capture, name) if isinstance(name, str) else None
-        self.warnings = self._covariances.warnings if self._covariances else []
+        self.warnings = real_gain_warnings("downlink", *downlinks)
+        self.warnings += self._covariances.warnings if self._covariances else []
 
     def of(self, rows: slice | NDArray[np.intp]) -> tuple[Scenario, dict[str, Any]]:
         occupied = self.capture.occupied[rows]
