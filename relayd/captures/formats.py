@@ -11,6 +11,7 @@ from relayd.captures.binary.hdf5 import read_hdf5
 from relayd.captures.binary.mat import read_mat
 from relayd.captures.binary.npz import read_npy, read_npz
 from relayd.captures.csv.reader import read_csv
+from relayd.captures.placeholders import refuse_placeholder
 from relayd.captures.source import MAX_CSV_BYTES, OnProgress, ReadOptions, Source
 from relayd.captures.tree import MAX_BYTES, check_size
 
@@ -47,18 +48,21 @@ def open_source(
     file = stack.enter_context(path.open("rb"))
     head = file.read(_HEAD_BYTES)
     file.seek(0)
+    refuse_placeholder(head)
     _refuse_what_needs_converting(path, head)
     if suffix in _CSV_SUFFIXES:
         return read_csv(path, options, terminal, stack, on_progress)
     if head.startswith(b"\x93NUMPY"):
-        return Source(path, read_npy(file, size), "array")
+        root, warnings = read_npy(file, size)
+        return Source(path, root, "array", warnings)
     v73 = head[_MAT_VERSION] in (b"\0\2IM", b"\2\0MI")
     is_hdf5 = any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS)
     if v73 or is_hdf5 or suffix in _HDF5_SUFFIXES:
         root, column_major = read_hdf5(file, stack, from_matlab=v73)
         return Source(path, root, "matlab" if column_major else "array")
     if suffix in (".npz", ".npy"):
-        return Source(path, read_npz(file, stack), "array")
+        root, warnings = read_npz(file, stack)
+        return Source(path, root, "array", warnings)
     # Before v5 there was no header, and the first number is small.
     if head[_MAT_BYTE_ORDER] in (b"IM", b"MI") or (suffix == ".mat" and 0 in head[:4]):
         return Source(path, read_mat(file, size), "matlab")

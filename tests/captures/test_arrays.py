@@ -13,6 +13,7 @@ import scipy.io
 from relayd.captures.axes.layout import parse_axes
 from relayd.captures.source import MAX_CSV_BYTES
 from relayd.captures.tree import MAX_BYTES
+from relayd.cli.options.problem_json import read_problem
 from tests.captures.files import SAVERS, channels, read, save_mat, save_mat73, save_npz
 from tests.support.needs import missing
 
@@ -203,6 +204,65 @@ def test_a_cut_file_is_named_as_bad_input(tmp_path, save):
         path.write_bytes(whole[:size])
         with pytest.raises(ValueError, match=path.name):
             read(path)
+
+
+@pytest.mark.parametrize("calls", [1, 2, 6])
+def test_several_saves_to_one_file_are_not_dropped_in_silence(tmp_path, calls):
+    with (tmp_path / "a.npy").open("wb") as plain, (tmp_path / "a.npz").open("wb") as archive:
+        for _ in range(calls):
+            np.save(plain, [H1, H2])
+            np.savez(archive, h1=H1, h2=H2)
+    for capture, cause in (
+        (read(tmp_path / "a.npy", axes=("terminals", "rows", "antennas")), "numpy.save on"),
+        (read(tmp_path / "a.npz"), "numpy.savez on"),
+    ):
+        assert_channels(capture)
+        assert [cause in warning for warning in capture.warnings] == [True] * (calls > 1)
+
+
+@pytest.mark.parametrize(
+    ("compression", "cause"),
+    [(32015, "/h1 is compressed with HDF5 filter 32015.*plugin"), ("gzip", "damaged HDF5")],
+)
+def test_a_missing_plugin_is_told_from_damage(tmp_path, compression, cause):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["h2"] = H2
+        h1 = file.create_dataset(
+            "h1",
+            H1.shape,
+            complex,
+            chunks=H1.shape,
+            compression=compression,
+            allow_unknown_filter=True,
+        )
+        h1.id.write_direct_chunk((0, 0), b"not unpacked by anything")
+    with pytest.raises(ValueError, match=cause):
+        read(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("name", ["a.mat", "a.npz", "a.npy", "a.h5", "a.csv", "a.json"])
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (
+            "version https://git-lfs.github.com/spec/v1\noid sha256:ab\nsize 9\n",
+            "a Git LFS pointer",
+        ),
+        ("/annex/objects/SHA256E-s9--ab.mat\n", "a git-annex pointer"),
+        ("\n\n<!DOCTYPE html>\n<html>", "a web page"),
+        ("", "empty"),
+    ],
+)
+def test_a_file_without_its_data_says_what_it_is(tmp_path, name, text, cause):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(ValueError, match=f"{name}: it is {cause}"):
+        (read_problem if name == "a.json" else read)(tmp_path / name)
+
+
+def test_a_problem_of_blank_lines_is_empty(tmp_path):
+    (tmp_path / "a.json").write_text(" \r\n", "utf-8-sig")
+    with pytest.raises(ValueError, match="it is empty"):
+        read_problem(tmp_path / "a.json")
 
 
 def test_other_kinds_of_file(tmp_path):

@@ -2,13 +2,14 @@
 
 import math
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from relayd.captures.binary.raw import transposed
+from relayd.captures.parts import as_numbers
 from relayd.captures.source import failing_as
 from relayd.captures.tree import (
     Cell,
@@ -21,9 +22,9 @@ from relayd.captures.tree import (
     in_memory,
 )
 from relayd.common.extras import require
+from relayd.common.text import quoted
 
 _DAMAGED = "it is a damaged HDF5 file"
-_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 _EMPTY = in_memory(np.empty((0, 0)))
 _EXTERNAL = Unsupported("is kept in another file, which is not opened")
 
@@ -83,7 +84,7 @@ class _Reader:
                 return _struct_array(self.struct(item))
             return self.struct(item)
         if self._refers(item):
-            references = cache(lambda: _read(item, ()).ravel())
+            references = cache(lambda: self._read(item, ()).ravel())
             return Cell(item.shape[::-1], lambda i: self._open(self._root, references()[i]))
         return self._numbers(item, self._from_matlab)
 
@@ -114,29 +115,35 @@ class _Reader:
             return Unsupported()
         if item.external or item.is_virtual:
             return _EXTERNAL
-        fields = {name.casefold(): name for name in item.dtype.names or ()}
-        parts = next(([fields[p] for p in pair] for pair in _PARTS if set(pair) == set(fields)), [])
-        if any(
-            dtype.kind not in "biufc" for dtype in [item.dtype[p] for p in parts] or [item.dtype]
-        ):
-            return Unsupported()
-
-        def read(slices: Slices) -> NDArray[Any]:
-            values = _read(item, slices)
-            if not parts:
-                return values
-            joined = np.empty(values.shape, np.result_type(values.dtype[0], np.complex64))
-            joined.real, joined.imag = (values[part] for part in parts)
-            return joined
-
-        array = LazyArray(item.shape, bool(parts) or item.dtype.kind == "c", read)
+        array = LazyArray(item.shape, item.dtype.kind == "c", partial(self._read, item))
         # HDF5 shows the axes of a column-major array in reverse.
-        return transposed(array) if column_major else array
+        return as_numbers(transposed(array) if column_major else array, item.dtype)
 
+    def _read(self, dataset: Any, slices: Slices) -> NDArray[Any]:
+        try:
+            with failing_as(_DAMAGED):
+                return np.asarray(dataset[slices])
+        except ValueError:
+            # Only now, because a writer may list a filter and then leave it unused.
+            if missing := self._missing_filters(dataset):
+                raise ValueError(
+                    f"{dataset.name} is compressed with HDF5 filter {' and '.join(missing)}, which "
+                    "needs a plugin; set HDF5_PLUGIN_PATH to a folder that holds it, such as that "
+                    "of the hdf5plugin package, or save the file with gzip"
+                ) from None
+            raise
 
-def _read(dataset: Any, slices: Slices) -> NDArray[Any]:
-    with failing_as(_DAMAGED):
-        return np.asarray(dataset[slices])
+    def _missing_filters(self, dataset: Any) -> list[str]:
+        with failing_as(_DAMAGED):
+            properties = dataset.id.get_create_plist()
+            filters = map(properties.get_filter, range(properties.get_nfilters()))
+            # A filter's name may go on, after a semicolon, with its home page.
+            names = {each[0]: each[-1].partition(b";")[0].decode("latin-1") for each in filters}
+            return [
+                f"{number} ({quoted(name)})" if name else str(number)
+                for number, name in names.items()
+                if not self._h5py.h5z.filter_avail(number)
+            ]
 
 
 def _struct_array(fields: Struct) -> Node:

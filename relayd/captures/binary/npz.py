@@ -11,21 +11,29 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from relayd.captures.binary.raw import PIECE_BYTES, Spool, in_file, transposed
+from relayd.captures.parts import as_numbers
 from relayd.captures.source import failing_as
-from relayd.captures.tree import LazyArray, Node, Slices, Struct, Unsupported, check_size
+from relayd.captures.tree import UNNAMED, LazyArray, Node, Slices, Struct, Unsupported, check_size
 
 _PICKLED = Unsupported(
     "holds pickled Python objects, which could run code and are never loaded; "
     "save it as an array of numbers"
 )
+_SAVED_AGAIN = (
+    "only its {} is read, and {} more bytes are not, as after several calls of numpy.{} on one "
+    "open file; join the arrays, and save them once"
+)
 
 
-def read_npy(file: IO[bytes], size: int) -> Struct:
-    array = _array("it", file, size, lambda: file)
-    return Struct(["array"], lambda _: array)
+def read_npy(file: IO[bytes], size: int) -> tuple[Struct, tuple[str, ...]]:
+    """The array, and a warning if the file holds more."""
+    array, end = _array("it", file, size, lambda: file)
+    warnings = (_SAVED_AGAIN.format("first array", size - end, "save"),) if end < size else ()
+    return Struct([UNNAMED], lambda _: array), warnings
 
 
-def read_npz(file: IO[bytes], stack: ExitStack) -> Struct:
+def read_npz(file: IO[bytes], stack: ExitStack) -> tuple[Struct, tuple[str, ...]]:
+    """The arrays, and a warning if the file holds more."""
     with failing_as("it is damaged, or not from numpy.savez"):
         archive = stack.enter_context(zipfile.ZipFile(file))
     members = {item.filename.removesuffix(".npy"): item for item in archive.infolist()}
@@ -36,9 +44,11 @@ def read_npz(file: IO[bytes], stack: ExitStack) -> Struct:
         with failing_as(f"{name} is damaged"):
             member = stack.enter_context(archive.open(members[name]))
         size = members[name].file_size
-        return _array(name, member, size, cache(lambda: _unpack(name, member, Spool(stack))))
+        return _array(name, member, size, cache(lambda: _unpack(name, member, Spool(stack))))[0]
 
-    return Struct(members, field)
+    start = min((item.header_offset for item in archive.infolist()), default=0)
+    warnings = (_SAVED_AGAIN.format("last archive", start, "savez"),) if start > 0 else ()
+    return Struct(members, field), warnings
 
 
 def _unpack(name: str, member: IO[bytes], spool: Spool) -> IO[bytes]:
@@ -52,15 +62,19 @@ def _unpack(name: str, member: IO[bytes], spool: Spool) -> IO[bytes]:
         spool.append(piece)
 
 
-def _array(name: str, head: IO[bytes], size: int, unpacked: Callable[[], IO[bytes]]) -> Node:
+def _array(
+    name: str, head: IO[bytes], size: int, unpacked: Callable[[], IO[bytes]]
+) -> tuple[Node, int]:
+    """The array, and where it ends."""
     with failing_as(f"{name} is damaged"):
         old = npy.read_magic(head) == (1, 0)
         header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
         shape, column_major, dtype = header(head)
-    if dtype.kind not in "biufc":
-        return _PICKLED if dtype.hasobject else Unsupported()
+    if dtype.hasobject:
+        return _PICKLED, size
     offset = head.tell()
-    if min(shape, default=0) < 0 or offset + math.prod(shape) * dtype.itemsize > size:
+    end = offset + math.prod(shape) * dtype.itemsize
+    if min(shape, default=0) < 0 or end > size:
         raise ValueError(f"{name} is damaged: it is too short for its shape {shape}")
     shape = shape[::-1] if column_major else shape
 
@@ -68,4 +82,4 @@ def _array(name: str, head: IO[bytes], size: int, unpacked: Callable[[], IO[byte
         return in_file(unpacked(), offset, dtype, shape).read(slices)
 
     array = LazyArray(shape, dtype.kind == "c", read)
-    return transposed(array) if column_major else array
+    return as_numbers(transposed(array) if column_major else array, dtype), end

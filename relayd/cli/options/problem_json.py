@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from relayd.captures.placeholders import refuse_placeholder
 from relayd.cli.options.problem_flags import RELAY_FLAGS, TERMINAL_FLAGS, TERMINALS, Flag
 from relayd.cli.options.quantities import parse_channel, parse_powers, parse_watts
 from relayd.common.text import decode, parse_complex, parse_real
@@ -26,9 +27,11 @@ def read_problem(source: str) -> dict[str, Any]:
     try:
         if len(data) > _MAX_BYTES:
             raise ValueError("it is over 1 MiB; for many rows use relayd replay")
-        return _flatten(
-            json.loads(decode(data), parse_int=_integer, object_pairs_hook=_without_repeats)
-        )
+        refuse_placeholder(data)
+        text = decode(data)
+        if not text.strip():
+            raise ValueError("it is empty")
+        return _flatten(json.loads(text, parse_int=_integer, object_pairs_hook=_without_repeats))
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"{source}: it is not valid JSON: {error}") from None
     except ValueError as error:
@@ -105,6 +108,9 @@ def _gain(value: Any) -> complex:
     # As protobuf writes a gain in JSON, where a part that is zero is left out.
     if isinstance(value, dict) and value.keys() <= {"re", "im"}:
         value = [value.get("re", 0), value.get("im", 0)]
+    for keys in (("real", "imag"), ("real", "imaginary")):
+        if isinstance(value, dict) and value.keys() == set(keys):
+            value = [value[key] for key in keys]
     if isinstance(value, list) and len(value) == 2:
         return complex(*(parse_real(_text(part)) for part in value))
     if isinstance(value, list | dict):
