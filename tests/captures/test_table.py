@@ -63,6 +63,22 @@ SAME = {
     "trailing commas": CLEAN.replace("\n", ",\n"),
     "typeset minus": CLEAN.replace("-", "\u2212"),
     "Python's complex": complex_cells(str),
+    "C++'s complex": complex_cells(lambda z: f"({z.real},{z.imag})"),
+    "the same in quotes": complex_cells(lambda z: f'"({z.real},{z.imag})"'),
+    "the same in whole numbers": complex_cells(lambda z: f"({z.real:g},{z.imag:g})"),
+    "the same between spaces": complex_cells("({0.real}|{0.imag})".format)
+    .replace(",", " ")
+    .replace("|", ","),
+    "Fortran's complex": complex_cells("( {0.real} | {0.imag} )".format)
+    .replace(",", "  ")
+    .replace("|", ","),
+    "Julia's complex": complex_cells(lambda z: f"{z.real} {'+-'[z.imag < 0]} {abs(z.imag)}im"),
+    "Julia's single precision": complex_cells(
+        lambda z: f"{z.real:e} {'+-'[z.imag < 0]} {abs(z.imag):e}im".replace("e+", "e").replace(
+            "e", "f"
+        )
+    ),
+    "imaginary in full": CLEAN.replace("_re", "_real").replace("_im", "_imaginary"),
     "MATLAB's complex": complex_cells(lambda z: f"{z.real} {'+-'[z.imag < 0]} {abs(z.imag)}i"),
 }
 
@@ -108,6 +124,13 @@ def test_a_bad_line_keeps_its_place_and_costs_no_other(tmp_path, row, cause):
     assert capture.occupied[1]
     (warning,) = capture.warnings
     assert warning.startswith(f"line 3 is INVALID: {cause}")
+
+
+@pytest.mark.parametrize("cell", ["(1,5)", "1,5 V", "1,5+2,5k", "(1.5,x)", "1\u2212", "2 dim"])
+@pytest.mark.parametrize("header", ["h1_0;h2_0_re;h2_0_im", "h1_0_re;h1_0_im;h2_0"])
+def test_a_bad_cell_is_quoted_as_it_was_written(tmp_path, header, cell):
+    capture = read_text(tmp_path, f"{header}\n0,5;1;2\n{cell};1;2\n")
+    assert f"{cell!r} is not a number" in capture.warnings[0]
 
 
 @pytest.mark.parametrize("cell", ["", "NaN", "n/a", "#N/A"])

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from relayd.captures.source import Decimal
-from relayd.common.text import parse_complex, parse_real, quoted, tidy
+from relayd.common.text import UNSIGNED, parse_complex, parse_real, quoted, tidy
 
 _MARKS: dict[Decimal, str] = {"point": ".", "comma": ","}
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
@@ -21,6 +21,10 @@ _GROUPED = {
     "point": re.compile(r"[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
     "comma": re.compile(r"[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
 }
+# C++ and Fortran write a complex number as (1.5,-2).
+PAIR = re.compile(rf"\s*\(\s*([+-]?{UNSIGNED})\s*,\s*([+-]?{UNSIGNED})\s*\)\s*", re.IGNORECASE)
+# Julia writes it as 1.5 - 2im, or in single precision as 1.5f0 - 2.0f0im.
+_JULIAS_EXPONENT = re.compile(r"(?<=\d)f(?=-?\d)")
 
 
 class AmbiguousNumberError(ValueError):
@@ -31,6 +35,8 @@ def detect_decimal(cells: Iterable[tuple[int, str]], delimiter: str) -> Decimal:
     """The mark of the first number, among (line, cell) pairs, that has only one reading."""
     ambiguity = None
     for line, cell in cells:
+        if "." in cell and PAIR.fullmatch(cell):
+            return "point"
         if not is_number(re.sub("[.,]", "", cell)):
             continue
         for number in _MARKED_NUMBER.findall(cell):
@@ -48,10 +54,20 @@ def detect_decimal(cells: Iterable[tuple[int, str]], delimiter: str) -> Decimal:
 
 def is_number(cell: str) -> bool:
     try:
-        parse_complex(cell)
+        _parse_gain(cell)
     except ValueError:
         return False
     return True
+
+
+def is_number_with_either_mark(cell: str) -> bool:
+    return is_number(cell.replace(",", ".")) or bool(PAIR.fullmatch(cell))
+
+
+def _parse_gain(cell: str) -> complex:
+    if cell.rstrip().endswith("im"):
+        cell = _JULIAS_EXPONENT.sub("e", cell.rstrip().removesuffix("m"))
+    return parse_complex(cell)
 
 
 class CellReader:
@@ -69,12 +85,26 @@ class CellReader:
                 return float(number)
             except ValueError:
                 pass
-        return math.nan if cell.strip().casefold() in _MISSING else parse_real(number)
+        if cell.strip().casefold() in _MISSING:
+            return math.nan
+        try:
+            return parse_real(number)
+        except ValueError:
+            raise ValueError(f"{quoted(cell.strip())} is not a number") from None
 
     def complex(self, cell: str) -> complex:
         if cell.strip().casefold() in _MISSING:
             return math.nan
-        return parse_complex(self._with_point(cell))
+        # Among decimal commas, (1,5) is a spreadsheet's -1.5.
+        if (pair := PAIR.fullmatch(tidy(cell))) and (self._decimal == "point" or "." in cell):
+            return complex(float(pair[1]), float(pair[2]))
+        number = self._with_point(cell)
+        try:
+            return _parse_gain(number)
+        except ValueError:
+            raise ValueError(
+                f"{quoted(cell.strip())} is not a number such as 0.5, 1-2j or 1-2i"
+            ) from None
 
     def truth(self, cell: str) -> float:
         value = _TRUTH.get(cell.strip().casefold())

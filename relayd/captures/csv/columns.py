@@ -9,7 +9,10 @@ from relayd.captures.source import FRAME_LENGTH, MASK, ReadOptions
 from relayd.common.text import quoted
 from relayd.model.fields import MAX_ANTENNAS
 
-_PARTS = {"re": "re", "real": "re", "i": "re", "im": "im", "imag": "im", "q": "im"}
+_PARTS = {
+    **dict.fromkeys(("re", "real", "i"), "re"),
+    **dict.fromkeys(("im", "imag", "imaginary", "q"), "im"),
+}
 _PART = "|".join(_PARTS)
 # h1_0_re, h1_re_0, h1_re0, h1_0, h1_re or h1
 _SUFFIX = re.compile(

@@ -5,9 +5,10 @@ import shlex
 from collections import Counter
 from itertools import product
 
-from relayd.captures.csv.cells import is_number
+from relayd.captures.csv.cells import PAIR, is_number_with_either_mark
 from relayd.captures.csv.columns import gain_stems, is_header
-from relayd.captures.csv.table import DELIMITERS, Table, make_table, split
+from relayd.captures.csv.labels import Labels, column_numbers, find_labels
+from relayd.captures.csv.table import DELIMITERS, Table, make_table, split, trimmed
 from relayd.captures.offers import are_named_as_a_pair, offer_lines
 from relayd.captures.source import ReadOptions
 from relayd.common.text import MAX_QUOTED, Text, quoted
@@ -43,21 +44,33 @@ def described_table(
     delimiter, cells, blanks = _typical_row(text)
     if not cells:
         raise ValueError("none of its first lines is a row of numbers")
+    labels = _labels(text, delimiter, len(cells))
+    index = [""] * labels.index_columns
     header = list(words)
     if all(word.partition("=")[0] in _NESTED for word in words):
         terminals = options.terminals or (0, int(terminal is None))
         chosen = terminals if terminal is None else [terminals[terminal]]
-        header = _nested_header(words, len(cells), blanks, list(zip(names, chosen, strict=True)))
+        width = len(cells) - len(index)
+        header = _nested_header(words, width, blanks, list(zip(names, chosen, strict=True)))
         if terminal is not None and "" in header and not options.terminals:
             raise ValueError("it holds several terminals; choose with --terminals, from 0")
-    elif not len(cells) <= len(header) <= len(cells) + blanks:
+    elif (
+        len(header) != len(cells) - len(index)
+        and not len(cells) <= len(header) <= len(cells) + blanks
+    ):
         raise ValueError(f"--columns names {len(header)} columns, but it has {len(cells)}")
     elif not is_header(header, names):
         raise ValueError(
             f"--columns must name gains such as {' and '.join(f'{n}_0_re' for n in names)}, "
             "or say how the columns nest, such as terminals,antennas,iq"
         )
-    return make_table(text, delimiter, header, 0, names)
+    warnings = labels.warnings
+    if len(header) < len(cells):
+        header = index + header
+    else:
+        warnings = ()
+    table = make_table(text, delimiter, header, 0, names)
+    return table._replace(labels=labels.line, warnings=warnings)
 
 
 def _nested_header(
@@ -100,7 +113,7 @@ def missing_header(text: Text, names: tuple[str, ...]) -> ValueError:
     error = ValueError(
         f"no header names columns such as {names[0]}_0_re and {names[-1]}_0_im; "
         f"--h1 and --h2 choose other names, and --columns stands for a header. "
-        f"It begins {quoted(next(text.lines(), ''))}"
+        f"It begins {quoted(next(text.lines(), '').rstrip())}"
     )
     for line, delimiter in product(text.first_lines(), DELIMITERS):
         cells = split(line, delimiter)
@@ -115,8 +128,12 @@ def missing_header(text: Text, names: tuple[str, ...]) -> ValueError:
             )
             error.add_note(*offer_lines([shlex.join(words)], is_likely))
             return error
-    _, cells, _ = _typical_row(text)
-    is_complex = any(cell.rstrip(") ").casefold().endswith(("i", "j")) for cell in cells)
+    delimiter, cells, _ = _typical_row(text)
+    cells = cells[_labels(text, delimiter, len(cells)).index_columns :]
+    is_complex = any(
+        cell.rstrip(") ").casefold().endswith(("i", "j", "im")) or PAIR.fullmatch(cell)
+        for cell in cells
+    )
     outer = "terminals," * (len(names) - 1)
     offers = [f"{outer}antennas,iq", f"{outer}iq,antennas", f"iq,{outer}antennas"]
     if is_complex:
@@ -133,11 +150,16 @@ def missing_header(text: Text, names: tuple[str, ...]) -> ValueError:
     return error
 
 
+def _labels(text: Text, delimiter: str, width: int) -> Labels:
+    lines = (trimmed(split(line, delimiter)) for line in text.first_lines(skip="#"))
+    return find_labels([cells for cells in lines if cells], width)
+
+
 def _typical_row(text: Text) -> tuple[str, list[str], int]:
     """What most of the first lines agree on: the delimiter, a row, and the blank cells after it."""
 
     def score(cells: list[str]) -> int:
-        return sum(1 if is_number(cell.replace(",", ".")) else -1 for cell in cells if cell.strip())
+        return sum(1 if is_number_with_either_mark(cell) else -1 for cell in cells if cell.strip())
 
     rows: dict[tuple[str, int], tuple[list[str], int]] = {}
     votes = Counter[tuple[str, int]]()
@@ -146,9 +168,8 @@ def _typical_row(text: Text) -> tuple[str, list[str], int]:
         readings = ((delimiter, split(line, delimiter)) for delimiter in ";\t|, ")
         delimiter, cells = max(readings, key=lambda reading: score(reading[1]))
         width = len(cells)
-        while cells and not cells[-1].strip():
-            cells.pop()
-        if score(cells) > 0:
+        cells = trimmed(cells)
+        if score(cells) > 0 and not column_numbers(cells):
             votes[delimiter, len(cells)] += 1
             rows.setdefault((delimiter, len(cells)), (cells, width - len(cells)))
     shape = max(votes, key=lambda shape: (votes[shape], shape[1]), default=(",", 0))

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from relayd.captures.binary.raw import Spool, in_file
 from relayd.captures.csv.cells import CellReader, detect_decimal
-from relayd.captures.csv.columns import find_columns, is_header
+from relayd.captures.csv.columns import find_columns, gain_columns, is_header
 from relayd.captures.csv.headerless import described_table, missing_header
 from relayd.captures.csv.rows import Warnings, read_rows
-from relayd.captures.csv.table import Table, find_table, make_table
+from relayd.captures.csv.table import Table, find_table
 from relayd.captures.source import FRAME_LENGTH, MASK, OnProgress, ReadOptions, Source
 from relayd.captures.tree import LazyArray, Slices, Struct, in_memory
 from relayd.common.text import Text
@@ -34,9 +34,8 @@ def read_csv(
     def read_more(name: str) -> Struct | None:
         if not is_header(table.header, [name]):
             return None
-        wider = make_table(
-            table.text, table.delimiter, table.header, table.header_line, (*table.names, name)
-        )
+        names = (*table.names, name)
+        wider = table._replace(names=names, gains=gain_columns(table.header, names))
         return _read(wider, options, stack, on_progress)[0]
 
     return Source(path, root, kind="table", warnings=warnings, read_more=read_more)
@@ -94,7 +93,7 @@ def _read(
         arrays[options.occupied or MASK] = in_memory(mask)
     if lengths:
         arrays[FRAME_LENGTH] = in_memory(np.array(list(lengths)))
-    return Struct(arrays, arrays.__getitem__), warnings.all()
+    return Struct(arrays, arrays.__getitem__), (*table.warnings, *warnings.all())
 
 
 def _some_columns(gains: LazyArray, columns: slice, is_complex: bool) -> LazyArray:

@@ -4,9 +4,9 @@ import math
 import re
 from collections.abc import Iterator
 
-from relayd.captures.csv.cells import AmbiguousNumberError, CellReader, is_number
+from relayd.captures.csv.cells import AmbiguousNumberError, CellReader, is_number_with_either_mark
 from relayd.captures.csv.columns import Columns, GainColumns, is_header, simplify
-from relayd.captures.csv.table import Record, Table, is_data
+from relayd.captures.csv.table import Record, Table, is_data, trimmed
 from relayd.captures.source import OnProgress
 from relayd.common.text import MAX_QUOTED, quoted
 
@@ -59,6 +59,10 @@ def read_rows(
             if len(cells) > 1:
                 warnings.append(f"line {line} is left out: all its cells are empty")
             continue
+        if table.labels and first.strip() in table.labels and trimmed(cells) == table.labels:
+            if not _repeats_header(record, table) and all(map(is_data, table.labels)):
+                warnings.append(f"line {line} is left out: it numbers the columns")
+            continue
         labelled = numbered and started and _WORDS.fullmatch(cells[0])
         if labelled or _SUMMARY.fullmatch(first):
             if not _repeats_header(record, table):
@@ -78,7 +82,7 @@ def read_rows(
                 continue
             row = invalid
             warnings.append(f"line {line} is INVALID: {error}")
-        numbered = numbered and is_number(cells[0].replace(",", "."))
+        numbered = numbered and is_number_with_either_mark(cells[0])
         started = True
         yield row
     if not readable:

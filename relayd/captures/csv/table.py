@@ -2,16 +2,19 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
+from relayd.captures.csv.cells import PAIR
 from relayd.captures.csv.columns import gain_columns, is_header
 from relayd.common.text import Text
 
 DELIMITERS = ",;\t| "
 # A spreadsheet's #N/A or #DIV/0! at the start of a line is a cell, not a comment.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?,;\t|]|#+[,;\t|])")
+# Spaces can cut ( 1.5 , -2 ) into five.
+_MOST_PIECES_OF_A_PAIR = 5
 
 
 class Record(NamedTuple):
@@ -27,6 +30,8 @@ class Table(NamedTuple):
     header_line: int  # from 1; 0 if --columns stands for the header
     names: tuple[str, ...]  # of the channels to read
     gains: list[int]  # the columns that hold them
+    labels: Sequence[str] = ()  # the file's own header, where --columns stands for it
+    warnings: tuple[str, ...] = ()
 
     def records(self) -> Iterator[Record]:
         """Everything below the header."""
@@ -43,7 +48,8 @@ class Table(NamedTuple):
         line = self.header_line
         try:
             for cells in reader:
-                yield Record(line + 1, comment or cells, comment is not None)
+                cells = comment or _with_whole_pairs(cells, self.delimiter)
+                yield Record(line + 1, cells, comment is not None)
                 line = self.header_line + reader.line_num
         except csv.Error as error:
             raise ValueError(f"line {line + 1}: {error}; look for a stray quote") from None
@@ -91,9 +97,33 @@ def is_data(cell: str) -> bool:
 def split(line: str, delimiter: str) -> list[str]:
     """One line's cells, without its comment mark; none if its quotes do not pair up."""
     try:
-        return next(_reader([line.strip("\n ").lstrip("#% ")], delimiter), [])
+        cells: list[str] = next(_reader([line.strip("\n ").lstrip("#% ")], delimiter), [])
     except csv.Error:
         return []
+    return _with_whole_pairs(cells, delimiter)
+
+
+def trimmed(cells: Sequence[str]) -> list[str]:
+    """Without the spaces around each cell, or the empty cells at the end."""
+    bare = [cell.strip() for cell in cells]
+    while bare and not bare[-1]:
+        bare.pop()
+    return bare
+
+
+def _with_whole_pairs(cells: list[str], delimiter: str) -> list[str]:
+    """C++ puts no quotes around (1.5,-2), so the delimiter may have cut it."""
+    if delimiter not in ", " or "(" not in "".join(cells):
+        return cells
+    whole: list[str] = []
+    for cell in cells:
+        whole.append(cell)
+        if ")" in cell and "(" not in cell:
+            for count in range(2, _MOST_PIECES_OF_A_PAIR + 1):
+                if PAIR.fullmatch(pair := delimiter.join(whole[-count:])):
+                    whole[-count:] = [pair]
+                    break
+    return whole
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Any:
