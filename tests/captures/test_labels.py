@@ -20,6 +20,10 @@ LABELLED = {
     "tabs": DEFAULT.replace(",", "\t"),
     "spaces": DEFAULT.replace(",", " "),
     "title": "Run 3\n\n" + DEFAULT,
+    "title from a spreadsheet": "Run three,,,,\nDay,7,,,\n,,,,\n" + DEFAULT,
+    "formatted labels": table(",0.00,1.00,2.00,3.00\n", "0.00,", "1.00,", "2.00,"),
+    "side by side": table(",0,1,0,1\n", "7,", "3,", "12,"),
+    "chosen columns": table(",2,3,6,7\n", "0,", "1,", "2,"),
     "filtered rows": table(",0,1,2,3\n", "7,", "3,", "12,"),
     "named index": table("time,0,1,2,3\n", "0.5,", "1.0,", "1.5,"),
     "two indices": table("frame,tone,0,1,2,3\n", "0,0,", "0,1,", "1,0,"),
@@ -39,6 +43,9 @@ def test_an_index_is_no_antenna_and_a_header_no_row(tmp_path, text, columns):
     ("text", "warning"),
     [
         (table("0,1,2,3\n", "", "", ""), "line 1 is left out: it numbers the columns"),
+        (table("0,1,0,1\n", "", "", ""), "line 1 is left out: it numbers the columns"),
+        (table("0e0,1e0,2e0,3e0\n", "", "", ""), "line 1 is left out: it numbers the columns"),
+        (table("", "0.0,", "1.0,", "2.0,"), "column 1 is left out: it numbers the rows"),
         (table("", "0,", "1,", "2,"), "column 1 is left out: it numbers the rows"),
         (table("", "1,", "2,", "3,"), "column 1 is left out: it numbers the rows"),
     ],
@@ -55,7 +62,9 @@ def test_naming_every_column_keeps_one_that_counts(tmp_path):
     assert not any("left out" in warning for warning in capture.warnings)
 
 
-@pytest.mark.parametrize("first", [",nan,nan,nan", "nan,nan,0,1", ",,,0", ",1j,2j,3j", "0,1,2,4"])
+@pytest.mark.parametrize(
+    "first", [",nan,nan,nan", "nan,nan,0,1", ",,,0", ",1j,2j,3j", "0,1,2,4", "0,0,0,0"]
+)
 def test_an_odd_first_row_is_no_header(tmp_path, first):
     capture = read_text(tmp_path, table(f"{first}\n", "", "", ""), columns=NESTED)
     np.testing.assert_array_equal(capture.h1[1:], H1)
@@ -70,3 +79,15 @@ def test_a_header_beside_an_index_may_not_contradict_the_flag(tmp_path):
 def test_the_offer_counts_only_the_gains(tmp_path, text):
     with pytest.raises(ValueError, match=r"(?s)4 complex columns.*--columns terminals,antennas\n"):
         read_text(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0,1,2,3\n1,2,3,4-\n", "no row can be read; line 2 is INVALID"),
+        ("1j,2j,3j,\n", "3 columns do not divide.*an empty column at the end is not counted"),
+    ],
+)
+def test_an_error_names_its_real_cause(tmp_path, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_text(tmp_path, text, columns=NESTED)

@@ -45,32 +45,24 @@ def described_table(
     if not cells:
         raise ValueError("none of its first lines is a row of numbers")
     labels = _labels(text, delimiter, len(cells))
-    index = [""] * labels.index_columns
+    width = len(cells) - labels.index_columns
     header = list(words)
     if all(word.partition("=")[0] in _NESTED for word in words):
         terminals = options.terminals or (0, int(terminal is None))
         chosen = terminals if terminal is None else [terminals[terminal]]
-        width = len(cells) - len(index)
         header = _nested_header(words, width, blanks, list(zip(names, chosen, strict=True)))
         if terminal is not None and "" in header and not options.terminals:
             raise ValueError("it holds several terminals; choose with --terminals, from 0")
-    elif (
-        len(header) != len(cells) - len(index)
-        and not len(cells) <= len(header) <= len(cells) + blanks
-    ):
+    elif len(header) not in (width, *range(len(cells), len(cells) + blanks + 1)):
         raise ValueError(f"--columns names {len(header)} columns, but it has {len(cells)}")
     elif not is_header(header, names):
         raise ValueError(
             f"--columns must name gains such as {' and '.join(f'{n}_0_re' for n in names)}, "
             "or say how the columns nest, such as terminals,antennas,iq"
         )
-    warnings = labels.warnings
-    if len(header) < len(cells):
-        header = index + header
-    else:
-        warnings = ()
-    table = make_table(text, delimiter, header, 0, names)
-    return table._replace(labels=labels.line, warnings=warnings)
+    index = [""] * (len(cells) - len(header))
+    table = make_table(text, delimiter, index + header, 0, names)
+    return table._replace(labels=labels.line, warnings=labels.warnings if index else ())
 
 
 def _nested_header(
@@ -85,7 +77,10 @@ def _nested_header(
             "remove them, or name every column, as in --columns h1_0,h1_1,h2_0,h2_1"
         )
     if width % group or ("antennas" not in sizes and width != group):
-        raise ValueError(f"its {width} columns do not divide into --columns {','.join(words)}")
+        raise ValueError(
+            f"its {width} columns do not divide into --columns {','.join(words)}"
+            + "; an empty column at the end is not counted" * (blanks > 0)
+        )
     if width // group > MAX_ANTENNAS:
         raise ValueError(
             f"it has {width // group} antennas, and the most is {MAX_ANTENNAS}; "

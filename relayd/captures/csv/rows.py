@@ -42,6 +42,8 @@ def read_rows(
     # A line that cannot be read keeps its place, so that the rows after it keep theirs.
     invalid = [math.nan] * (2 * len(antennas)) + [1.0, math.nan]
     started = readable = False
+    above_labels = bool(table.labels)
+    first_fault = None
     # Below numbered rows, a word in place of the number marks a summary, in any language.
     numbered = 0 in columns.unused
     for record in table.records():
@@ -56,12 +58,19 @@ def read_rows(
         first = next((cell for cell in cells if cell.strip()), None)
         if first is None:
             # Some programs write a row of NaN like this, so the later rows may have moved up.
-            if len(cells) > 1:
+            if len(cells) > 1 and not above_labels:
                 warnings.append(f"line {line} is left out: all its cells are empty")
             continue
         if table.labels and first.strip() in table.labels and trimmed(cells) == table.labels:
             if not _repeats_header(record, table) and all(map(is_data, table.labels)):
                 warnings.append(f"line {line} is left out: it numbers the columns")
+            above_labels = False
+            continue
+        # A spreadsheet pads a title with empty cells, which must not pass for missing gains.
+        above_labels = above_labels and len(trimmed(cells)) < len(table.labels)
+        if above_labels:
+            if table.looks_like_a_row(cells):
+                warnings.append(f"line {line} is left out: it is above the header")
             continue
         labelled = numbered and started and _WORDS.fullmatch(cells[0])
         if labelled or _SUMMARY.fullmatch(first):
@@ -81,13 +90,14 @@ def read_rows(
                 warnings.append(f"line {line} is left out: it holds no numbers")
                 continue
             row = invalid
-            warnings.append(f"line {line} is INVALID: {error}")
+            warnings.append(fault := f"line {line} is INVALID: {error}")
+            first_fault = first_fault or fault
         numbered = numbered and is_number_with_either_mark(cells[0])
         started = True
         yield row
     if not readable:
-        cause = warnings.all()[:1]
-        raise ValueError(f"no row can be read; {cause[0]}" if cause else "it has no rows")
+        cause = first_fault or next(iter(warnings.all()), None)
+        raise ValueError(f"no row can be read; {cause}" if cause else "it has no rows")
 
 
 def _repeats_header(record: Record, table: Table) -> bool:
