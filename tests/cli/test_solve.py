@@ -153,6 +153,8 @@ def test_bad_flags(words, message):
     ("text", "message"),
     [
         ("{,}", "not valid JSON"),
+        ("// run 3\n{}", "where it has '// run 3'"),
+        ('{"method": ', "where it ends"),
         ("[" * 100_000, "not valid JSON"),
         (" " * 2**21, "over 1 MiB"),
         ("[]", "must be an object"),

@@ -9,7 +9,7 @@ from typing import Any
 from relayd.captures.placeholders import refuse_placeholder
 from relayd.cli.options.problem_flags import RELAY_FLAGS, TERMINAL_FLAGS, TERMINALS, Flag
 from relayd.cli.options.quantities import parse_channel, parse_powers, parse_watts
-from relayd.common.text import decode, parse_complex, parse_real
+from relayd.common.text import decode, parse_complex, parse_real, quoted
 
 _MAX_BYTES = 2**20
 # No 64-bit integer is longer.
@@ -32,7 +32,11 @@ def read_problem(source: str) -> dict[str, Any]:
         if not text.strip():
             raise ValueError("it is empty")
         return _flatten(json.loads(text, parse_int=_integer, object_pairs_hook=_without_repeats))
-    except (json.JSONDecodeError, RecursionError) as error:
+    except json.JSONDecodeError as error:
+        rest = error.doc[error.pos :].strip().partition("\n")[0]
+        found = f"it has {quoted(rest)}" if rest else "it ends"
+        raise ValueError(f"{source}: it is not valid JSON: {error}, where {found}") from None
+    except RecursionError as error:
         raise ValueError(f"{source}: it is not valid JSON: {error}") from None
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
