@@ -23,6 +23,7 @@ LABELLED = {
     "title from a spreadsheet": "Run three,,,,\nDay,7,,,\n,,,,\n" + DEFAULT,
     "formatted labels": table(",0.00,1.00,2.00,3.00\n", "0.00,", "1.00,", "2.00,"),
     "side by side": table(",0,1,0,1\n", "7,", "3,", "12,"),
+    "two levels": table(",a,a,b,b\n,0,1,0,1\n", "0,", "1,", "2,"),
     "chosen columns": table(",2,3,6,7\n", "0,", "1,", "2,"),
     "filtered rows": table(",0,1,2,3\n", "7,", "3,", "12,"),
     "named index": table("time,0,1,2,3\n", "0.5,", "1.0,", "1.5,"),

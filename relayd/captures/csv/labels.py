@@ -39,8 +39,10 @@ def find_labels(lines: Sequence[list[str]], width: int) -> Labels:
         if len(cells) in (width, width - 1) and (numbered := column_numbers(cells)):
             return Labels(cells, width - numbered)
         if len(cells) == width:
-            first = cells
-            break
+            first = first or cells
+            # In a header of two levels, the numbers come below the names.
+            if not all(map(_is_name, cells)):
+                break
     is_corner_empty = first[:1] == [""]
     if is_corner_empty and all(map(_is_name, first)):
         return Labels(first, len(list(takewhile(not_, first))))

@@ -67,9 +67,11 @@ def read_rows(
             above_labels = False
             continue
         # A spreadsheet pads a title with empty cells, which must not pass for missing gains.
-        above_labels = above_labels and len(trimmed(cells)) < len(table.labels)
+        above_labels = above_labels and (
+            len(trimmed(cells)) < len(table.labels) or not any(map(is_data, cells))
+        )
         if above_labels:
-            if table.looks_like_a_row(cells):
+            if not _repeats_header(record, table) and table.looks_like_a_row(cells):
                 warnings.append(f"line {line} is left out: it is above the header")
             continue
         labelled = numbered and started and _WORDS.fullmatch(cells[0])
