@@ -131,7 +131,8 @@ def test_files_that_matlab_itself_wrote(name, variable, expected):
     if not path.exists():
         missing("this SciPy comes without its test files")
     found = read(path, h1=variable, h2=variable, axes=("rows", "antennas")).h1
-    np.testing.assert_allclose(found, expected[None] + 0j, atol=1e-15, strict=True)
+    assert (found.shape, found.dtype) == (expected[None].shape, np.complex128)
+    np.testing.assert_allclose(found, expected[None], atol=1e-15)
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,8 @@ def test_measured_captures_locally_and_on_a_daemon(tmp_path, daemon, name):
     np.testing.assert_allclose(physics.power_watts(*served), local["power_watts"][occupied], 1e-4)
     remote, _ = replay(path, tmp_path, "--daemon", daemon.address)
     for key, array in local.items():
-        np.testing.assert_allclose(remote[key], array, rtol=1e-6, atol=1e-30, strict=True)
+        assert (remote[key].shape, remote[key].dtype) == (array.shape, array.dtype)
+        np.testing.assert_allclose(remote[key], array, rtol=1e-6, atol=1e-30)
 
 
 def test_the_summary_agrees_with_the_results(tmp_path, capture):
