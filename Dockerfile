@@ -12,7 +12,7 @@ RUN python3 -m venv /tools \
     && /tools/bin/pip --python /opt/relayd/bin/python install --require-hashes -r requirements.txt
 COPY pyproject.toml README.md ./
 COPY relayd relayd
-# The links in relayd/interface/ lead to these.
+# The wheel carries the proto and the C header, for `relayd interface`.
 COPY proto proto
 COPY include include
 # With no index, this fails if the pins do not satisfy pyproject.toml.

@@ -1,4 +1,4 @@
-"""A wheel and a git install each give a working `relayd` with no checkout in reach."""
+"""A source ZIP and a git install each give a working `relayd` with no checkout in reach."""
 
 import os
 import shutil
@@ -34,12 +34,20 @@ def repository(tmp_path):
     return folder
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_no_tracked_file_is_a_symbolic_link():
+    entries = run(need_tool("git"), "ls-files", "--stage", cwd=ROOT).splitlines()
+    assert {entry.split()[0] for entry in entries} == {"100644", "100755"}
+
+
+@pytest.mark.parametrize("source", ["zip", "git"])
 def test_an_install_solves_and_serves(source, repository, tmp_path):
     requirement, home = f"git+{repository.as_uri()}", tmp_path / "environment"
     pip = (sys.executable, "-m", "pip")
-    if source == "wheel":
-        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, repository)
+    if source == "zip":
+        # pip unpacks a link as a file that holds its path, as a clone without links does.
+        archive = tmp_path / "source.zip"
+        run("git", "archive", "--prefix=relayd/", "--output", archive, "HEAD", cwd=repository)
+        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, archive)
         (requirement,) = tmp_path.glob("relayd-*.whl")
     venv.create(home)
     run(*pip, "--python", home / "bin/python", "install", "--no-deps", requirement)

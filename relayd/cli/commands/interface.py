@@ -1,12 +1,12 @@
 """`relayd interface`: write out the files that a controller in another language is built from."""
 
 import argparse
-from importlib.resources import files
 from pathlib import Path
 
+import relayd
 from relayd.common.atomic import replacing
 
-# Where each goes, as in the repository. There, relayd/interface/ holds links, and a wheel copies.
+# Where each goes, as in the repository.
 _PATHS = (Path("proto/relayd/v1/beamforming.proto"), Path("include/relayd_lane.h"))
 
 
@@ -17,10 +17,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     for relative in _PATHS:
-        content = (files("relayd") / "interface" / relative.name).read_bytes()
+        content = _source(relative).read_bytes()
         target = arguments.directory / relative
         target.parent.mkdir(parents=True, exist_ok=True)
         with replacing(target) as file:
             file.write(content)
         print(target)
     return 0
+
+
+def _source(relative: Path) -> Path:
+    """A wheel has copies inside the package. A checkout has the originals beside it."""
+    package = Path(relayd.__file__).parent
+    original = package.parent / relative
+    is_checkout = original.exists() and not (package / "interface").exists()
+    return original if is_checkout else package / "interface" / relative.name

@@ -1,1 +1,0 @@
-../../include/relayd_lane.h
