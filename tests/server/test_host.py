@@ -129,9 +129,28 @@ def test_lanes_share_a_limit_on_their_size_which_counts_an_offer_too(stub):
         taker.recv(1)
 
 
+def have_cpus(monkeypatch, folder, possible):
+    if possible is not None:
+        (folder / "possible").write_text(possible)
+    monkeypatch.setattr("relayd.server.config.settings._POSSIBLE_CPUS", folder / "possible")
+
+
+@pytest.mark.parametrize(("possible", "absent"), [("0-7\n", 8), ("0,2,4,6\n", 7), (None, 10**20)])
+def test_lane_cpus_may_be_numbered_with_gaps(tmp_path, monkeypatch, possible, absent):
+    tried = []
+    have_cpus(monkeypatch, tmp_path, possible)
+    monkeypatch.setattr(os, "cpu_count", lambda: 4)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 2, 4, 6})
+    monkeypatch.setattr(os, "sched_setaffinity", lambda _, cpus: tried.append(cpus))
+    BeamformingService(Settings(lane_directory=tmp_path, lane_cpus=(4, 6)), CounterPool())
+    assert tried == [{4}, {0, 2, 4, 6}, {6}, {0, 2, 4, 6}]
+    with pytest.raises(ValueError, match=f"CPU {absent}, which this host does not have"):
+        Settings(lane_directory=tmp_path, lane_cpus=(4, absent))
+
+
 def test_a_lane_cpu_that_the_daemon_cannot_run_on_is_refused_at_start(tmp_path, monkeypatch):
     """To the kernel, a CPU outside the cpuset is the same as one that is absent."""
-    monkeypatch.setattr(os, "cpu_count", lambda: 100_000)
+    have_cpus(monkeypatch, tmp_path, "0-99999\n")
     affinity = os.sched_getaffinity(0)
     settings = Settings(lane_directory=tmp_path, lane_cpus=(min(affinity), 99_999))
     with pytest.raises(ValueError, match="CPU 99999, which is offline or outside"):

@@ -3,7 +3,7 @@
 # `setting` returns a dataclass field, which ruff cannot see.
 # ruff: noqa: RUF009
 
-import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,6 +20,9 @@ from relayd.wire.limits import LARGE_RESPONSE_BYTES, MAX_RESPONSE_BYTES, MIB
 
 _METHODS = field_named("method").choices
 _SLOT_POLICIES = field_named("slot_policy").choices
+_POSSIBLE_CPUS = Path("/sys/devices/system/cpu/possible")
+# The most that Linux can be built for.
+_MAX_CPUS = 8192
 
 
 def setting(default: object, parse: Callable[[object], object], metavar: str, text: str) -> Any:
@@ -122,7 +125,7 @@ class Settings:
             raise ValueError("lane_cpus needs lane_directory")
         if self.lane_threads > 1 and not self.lane_directory:
             raise ValueError("lane_threads needs lane_directory")
-        if unknown := set(self.lane_cpus or ()) - set(range(os.cpu_count() or 0)):
+        if unknown := [cpu for cpu in self.lane_cpus or () if cpu > _highest_cpu()]:
             raise ValueError(f"lane_cpus names CPU {min(unknown)}, which this host does not have")
         for address in self.listen:
             is_chosen = not isinstance(address, TcpAddress) or address.port != 0
@@ -163,3 +166,11 @@ class Settings:
                 f"metrics_listen {self.metrics_listen} is not loopback, and metrics are plain "
                 "HTTP: set allow_plaintext (--allow-plaintext)"
             )
+
+
+def _highest_cpu() -> int:
+    """A count of CPUs would not do, because their numbers have gaps where some are offline."""
+    try:
+        return max(map(int, re.findall(rb"\d+", _POSSIBLE_CPUS.read_bytes())))
+    except (OSError, ValueError):
+        return _MAX_CPUS - 1
