@@ -29,6 +29,7 @@ TERMINATED = 128 + signal.SIGTERM
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    _open_closed_streams()
     words = list(sys.argv[1:] if argv is None else argv)
     _accept_sigterm(status=0 if words[:1] == ["serve"] else TERMINATED)
     parser = argparse.ArgumentParser(
@@ -55,6 +56,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1 if isinstance(error, OSError | MemoryError) else BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _open_closed_streams() -> None:
+    """Otherwise a socket would get a closed stream's number, and with it any library's messages."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            # A new descriptor has the lowest free number.
+            descriptor = os.open(os.devnull, os.O_RDWR)
+            os.set_inheritable(descriptor, True)
+            setattr(sys, name, os.fdopen(descriptor, mode, errors="backslashreplace"))
 
 
 def _accept_sigterm(status: int) -> None:

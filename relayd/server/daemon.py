@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack
 from queue import Empty, SimpleQueue
 from signal import Signals
 
@@ -73,7 +73,11 @@ class Daemon:
         if settings.metrics_listen:
             with naming_failure(settings.metrics_listen):
                 self._metrics = MetricsServer(settings.metrics_listen, page.render)
-        self._addresses = [bind(self._server, a, self._certificate) for a in settings.listen]
+        self._socket_files = ExitStack()
+        self._addresses = [
+            bind(self._server, address, self._certificate, self._socket_files)
+            for address in settings.listen
+        ]
 
     def run(self, events: Events) -> int:
         """Serve until a signal to stop arrives in `events`. Return the status to exit with."""
@@ -181,10 +185,7 @@ class Daemon:
                 break
         # The last responses are still on their way.
         time.sleep(_LINGER_SECONDS)
-        for address in self._addresses:
-            if isinstance(address, UnixAddress):
-                with suppress(OSError):
-                    address.path.unlink()
+        self._socket_files.close()
         # Last, because no successor can take over these addresses until the process has gone.
         service.lanes.close()
         life_cycle.info("stopped")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from relayd.server.rpc.listeners import SOCKET_MODE, remove_if_stale
+from relayd.server.rpc.listeners import SOCKET_MODE, remove_if_same, remove_if_stale
 
 CONNECT_SECONDS = 10.0
 _DIRECTORY_MODE = 0o750
@@ -41,6 +41,7 @@ def listening_in(directory: Path) -> Iterator[socket.socket]:
     path = directory.absolute() / f"lane-{secrets.token_hex(_RANDOM_BYTES)}"
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(str(path))
+        bound = path.lstat()
         try:
             # Nobody can connect before `listen`, so the mode is never looser than this.
             path.chmod(SOCKET_MODE)
@@ -48,4 +49,4 @@ def listening_in(directory: Path) -> Iterator[socket.socket]:
             listener.settimeout(CONNECT_SECONDS)
             yield listener
         finally:
-            path.unlink(missing_ok=True)
+            remove_if_same(path, bound)

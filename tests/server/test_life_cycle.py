@@ -1,5 +1,6 @@
 """Starting, sharing nothing, stopping and restarting."""
 
+import os
 import re
 import signal
 import socket
@@ -7,6 +8,7 @@ import stat
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import grpc
 import pytest
@@ -17,6 +19,8 @@ import relayd
 from relayd.cli import main
 from relayd.server.process.spawn import spawn_daemon
 from relayd.study.channels import family
+from relayd.v1 import beamforming_pb2 as pb
+from tests.support.commands import run_relayd
 from tests.support.daemon import (
     PATIENCE,
     HeldStream,
@@ -29,9 +33,12 @@ from tests.support.daemon import (
     wait_for_metric,
     wait_until,
 )
+from tests.support.hosts import on_a_socket, relayd_after
 
 Health = health_pb2.HealthCheckResponse
 PROBLEM = family("wide", 20)
+# Followed by a shell's redirections, and then the command to run under them.
+CLOSING = ("sh", "-c", 'eval exec \'"$@"\' "$0"')
 
 
 def failed_start(*flags):
@@ -84,6 +91,47 @@ def test_a_socket_path_that_cannot_be_used_is_named_and_left_alone(tmp_path):
     assert "is not a socket" in failed_start("--listen", f"unix:{tmp_path}/notes")
     assert (tmp_path / "notes").read_text() == "keep me"
     assert "No such file or directory" in failed_start("--listen", f"unix:{tmp_path}/absent/s")
+
+
+def test_a_stopping_daemon_removes_its_own_sockets_and_nothing_in_their_place(tmp_path):
+    own, link, file, taken, gone = paths = [tmp_path / name for name in "abcde"]
+    flags = "--listen", ",".join(f"unix:{path}" for path in paths), "--lane-directory", tmp_path
+    with socket.socket(socket.AF_UNIX) as successor:
+        with spawn_daemon(*flags) as daemon, open_stub(daemon.address) as stub:
+            offer = Path(stub.OpenLane(pb.OpenLaneRequest(max_rows=1, max_antennas=4)).socket_path)
+            for path in (link, file, taken, gone, offer):
+                path.unlink()
+            link.symlink_to(taken)
+            offer.symlink_to(own)
+            file.write_text("keep me")
+            successor.bind(str(taken))
+        assert daemon.process.returncode == 0
+        assert set(tmp_path.iterdir()) == {link, file, taken, offer}
+
+
+def test_it_serves_and_stops_with_its_standard_streams_closed(tmp_path):
+    address = f"unix:{tmp_path}/s"
+    command = [*CLOSING, "<&- >&- 2>&-", *relayd_after("", "serve", *on_a_socket(tmp_path))]
+    with subprocess.Popen(command) as process:
+
+        def is_serving():
+            assert process.poll() is None
+            return run_relayd("health", "--daemon", address).code == 0
+
+        try:
+            wait_until(is_serving, "the daemon serves")
+            # A library's message would corrupt a connection that had one of these numbers.
+            streams = {Path(f"/proc/{process.pid}/fd/{number}").readlink() for number in range(3)}
+            assert streams == {Path(os.devnull)}
+        finally:
+            process.terminate()
+    assert process.returncode == 0
+
+
+def test_with_standard_error_closed_a_mistake_is_not_printed_as_output():
+    command = [*CLOSING, "2>&-", *relayd_after("", "serve", "--check", "--iterations=many")]
+    done = subprocess.run(command, capture_output=True, timeout=PATIENCE)
+    assert (done.returncode, done.stdout) == (2, b"")
 
 
 def test_after_a_kill_the_stale_socket_is_replaced_and_the_same_clients_work(tmp_path):

@@ -28,14 +28,20 @@ _LOCK_RETRY_SECONDS = 0.01
 _NOT_ON_THIS_HOST = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 
 
-def bind(server: grpc.Server, address: Address, certificate: ServerCertificate | None) -> Address:
-    """Return the address as bound, with port 0 replaced. A Unix socket never uses TLS."""
+def bind(
+    server: grpc.Server, address: Address, certificate: ServerCertificate | None, files: ExitStack
+) -> Address:
+    """Return the address as bound, with port 0 replaced.
+
+    A Unix socket never uses TLS, and is removed when `files` is closed.
+    """
     with naming_failure(address):
         if isinstance(address, UnixAddress):
             with _locked(address.path.parent):
                 _clear_socket(address.path)
                 server.add_insecure_port(f"unix:{quote(str(address.path))}")
                 address.path.chmod(SOCKET_MODE)
+                files.callback(remove_if_same, address.path, address.path.lstat())
             return address
         port = address.port
         for host in _free_hosts(address):
@@ -92,6 +98,13 @@ def _clear_socket(path: Path) -> None:
     with socket.socket(socket.AF_UNIX) as probe:
         probe.bind(str(path))
     path.unlink()
+
+
+def remove_if_same(path: Path, bound: os.stat_result) -> None:
+    """Leave whatever has taken a socket's place. No file gets its inode while it is open."""
+    with suppress(OSError):
+        if os.path.samestat(path.lstat(), bound):
+            path.unlink()
 
 
 def remove_if_stale(path: Path) -> bool:
