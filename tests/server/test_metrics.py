@@ -1,6 +1,7 @@
 """The metrics page: valid, complete, documented and exact."""
 
 import re
+import socket
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -40,6 +41,16 @@ def test_promtool_accepts_the_page(daemon):
 
 def test_only_the_metrics_path_is_served(daemon):
     assert [status for status, _ in get(daemon, "/metrics", "/metrics?x", "/x")] == [200, 200, 404]
+
+
+def test_head_gets_the_headers_and_no_body(daemon):
+    host, port = daemon.metrics_url.split("/")[2].split(":")
+    with socket.create_connection((host, int(port)), PATIENCE) as connection:
+        connection.sendall(b"HEAD /metrics HTTP/1.1\r\n\r\nHEAD /x HTTP/1.1\r\n\r\n")
+        found, absent, rest = connection.makefile("rb").read().split(b"\r\n\r\n")
+    assert re.fullmatch(rb"HTTP/1.1 200 .*text/plain.*Content-Length: [1-9]\d+", found, re.DOTALL)
+    assert absent.startswith(b"HTTP/1.1 404 ")
+    assert not rest
 
 
 def test_the_docs_list_exactly_the_metrics_that_exist(daemon):

@@ -182,4 +182,17 @@ def test_reflection_also_answers_as_version_1(channel):
     question = reflection_pb2.ServerReflectionRequest(list_services="").SerializeToString()
     (answer,) = reflect(iter([question]))
     listed = reflection_pb2.ServerReflectionResponse.FromString(answer).list_services_response
-    assert SERVICE[1:] in [service.name for service in listed.service]
+    names = {service.name for service in listed.service}
+    assert {SERVICE[1:], "grpc.reflection.v1.ServerReflection"} <= names
+
+
+def test_reflection_describes_every_service_that_it_lists(channel):
+    database = ProtoReflectionDescriptorDatabase(channel)
+    pool = descriptor_pool.DescriptorPool(database)
+    described = {
+        name: [method.name for method in pool.FindServiceByName(name).methods]
+        for name in database.get_services()
+    }
+    assert all(described.values())
+    for version in ("v1", "v1alpha"):
+        assert described[f"grpc.reflection.{version}.ServerReflection"] == ["ServerReflectionInfo"]

@@ -87,7 +87,11 @@ class _Handler(BaseHTTPRequestHandler):
             return
         page = self.server.render()
         head = f"HTTP/1.1 200 OK\r\nContent-Type: {_CONTENT_TYPE}\r\nContent-Length: {len(page)}"
-        self.wfile.write(head.encode() + b"\r\n\r\n" + page)
+        body = b"" if self.command == "HEAD" else page
+        self.wfile.write(head.encode() + b"\r\n\r\n" + body)
+
+    def do_HEAD(self) -> None:
+        self.do_GET()
 
     def log_message(self, format: str, *args: Any) -> None:
         """Scrapes are not worth a line, and their text is the client's."""
