@@ -135,7 +135,7 @@ class Daemon:
             check_lane(lane_directory)
         tune_for_serving()
         memory = self._service.memory
-        memory.budget.check_idle_size(memory.resident())
+        memory.budget.check_idle_size(memory.held())
         events.put(answer)
 
     def _become_ready(self, solver: Solver) -> None:

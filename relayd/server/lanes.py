@@ -40,7 +40,7 @@ class _Lane:
     base_bytes: int
     # Keeps the listening socket, and its file, until the client connects.
     offer: ExitStack = field(default_factory=ExitStack)
-    # Counts the lane's memory as taken until it is mapped, and so shows as resident.
+    # Counts the lane's memory as taken until it is mapped.
     reservation: ExitStack = field(default_factory=ExitStack)
     # Ends the threads that help the lane's own.
     helpers: ExitStack = field(default_factory=ExitStack)
@@ -151,7 +151,7 @@ class LaneManager:
             raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
         full = plan_layout(base.max_rows, base.max_antennas)
         all_bytes = sum(lane.layout.size for lane in self._lanes.values()) + full.size
-        has_room = all_bytes - base_bytes <= budget.lane_extras and self._memory.has_room(full.size)
+        has_room = all_bytes - base_bytes <= budget.lane_extras and full.size <= self._memory.free()
         return full if has_room else base
 
     def _run(self, lane: _Lane, loop: Callable[..., None]) -> None:
@@ -197,6 +197,7 @@ class LaneManager:
             resources.callback(os.close, descriptor)
             region, address = map_region(descriptor)
             resources.enter_context(region)
+            resources.enter_context(self._memory.holding_lane(lane.layout.size))
             lane.reservation.close()
             solver_counters = self._counter_pool.borrow()
             resources.callback(self._counter_pool.give_back, solver_counters)

@@ -2,6 +2,9 @@
 
 import os
 import re
+import signal
+from contextlib import ExitStack, closing
+from pathlib import Path
 
 import pytest
 from grpc import StatusCode
@@ -10,18 +13,45 @@ import relayd
 from relayd.server.config import cgroup
 from relayd.server.config.memory_budget import MIN_MEMORY_BYTES, MemoryBudget, usable_memory
 from relayd.server.rpc import service
+from relayd.server.rpc.memory import MemoryGuard
 from relayd.study.channels import fading_slots, family
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.limits import MAX_RESPONSE_BYTES, MIB
 from relayd.wire.reading import sequence_of
 from tests.deploy import overload
-from tests.support.daemon import PATIENCE, open_stub, refusal, slot_request, wait_for_metric
+from tests.support.daemon import (
+    PATIENCE,
+    HeldStream,
+    open_stub,
+    refusal,
+    slot_request,
+    wait_for_metric,
+    wait_until,
+)
 from tests.support.hosts import failure, on_a_socket, serve
 from tests.support.needs import ROOT
 
 V1 = "30 1 0:9 {top} {folder}/my\\040groups rw shared:3 - cgroup cgroup rw,cpu,memory\n"
 V2 = "30 1 0:9 {top} {folder}/my\\040groups rw - cgroup2 cgroup2 rw\n"
 NO_LIMIT_IN_V1 = 9223372036854771712
+# A row of 16 antennas takes this much of a response.
+ROW_BYTES = 2065
+# On SIGUSR1, do as Linux does when a cgroup is full: drop the pages that can be read again.
+DROP_CODE = r"""
+import ctypes, mmap, re, signal
+def drop(*_):
+    clean = r"^(\w+)-(\w+) r-.p .* /.*\n(?:[A-Z].*\n)*?Anonymous: +(\d+)"
+    for start, end, written in re.findall(clean, open("/proc/self/smaps").read(), re.M):
+        if written == "0":
+            span = ctypes.c_void_p(int(start, 16)), ctypes.c_size_t(int(end, 16) - int(start, 16))
+            ctypes.CDLL(None).madvise(*span, mmap.MADV_DONTNEED)
+    print("dropped the code", file=sys.stderr)
+signal.signal(signal.SIGUSR1, drop)
+"""
+PRINT_STATUS = """
+import atexit
+atexit.register(lambda: print(open("/proc/self/status").read(), file=sys.stderr))
+"""
 
 
 def fake_process(folder, membership, mount, files, top="/"):
@@ -91,20 +121,93 @@ def test_the_documented_table_is_the_budgets():
     assert len(rows[0]) > 1
     for limit, *documented, calls, pending in zip(*rows, strict=True):
         budget = MemoryBudget(limit * MIB)
-        response = min(budget.work // service._RESPONSE_COPIES, MAX_RESPONSE_BYTES)
+        response = min(budget.response, MAX_RESPONSE_BYTES)
         sizes = budget.refuse_above, budget.shed_above, budget.request, response
         assert documented == [size // MIB for size in (*sizes, budget.lanes, budget.lane_extras)]
         assert calls == budget.share_of(service.MAX_UNARY_CALLS)
         assert pending == budget.pending_calls
 
 
-def test_in_256_mib_it_refuses_what_does_not_fit_and_serves_a_carrier(tmp_path):
+@pytest.fixture
+def small(tmp_path):
+    """A new daemon in 256 MiB."""
     flags = "--listen", f"unix:{tmp_path}/s", "--metrics-listen", "127.0.0.1:0"
-    code = in_cgroup(tmp_path, 256 * MIB)
+    code = in_cgroup(tmp_path, 256 * MIB) + DROP_CODE
     with serve(tmp_path, *flags, "--lane-directory", tmp_path, code=code) as daemon:
-        assert daemon.scrape()["relayd_max_memory_bytes"] == 256 * MIB
-        overload.main(daemon.address)
-        wait_for_metric(daemon, "relayd_open_lanes", 0)
+        yield daemon
+
+
+def resident(status):
+    """The bytes of each kind, Anon, File and Shmem, from the text of a process's status."""
+    return {kind: int(size) * 1024 for kind, size in re.findall(r"Rss(\w+):\s+(\d+)", status)}
+
+
+def test_in_256_mib_it_refuses_what_does_not_fit_and_serves_a_carrier(small):
+    assert small.scrape()["relayd_max_memory_bytes"] == 256 * MIB
+    overload.main(small.address)
+    wait_for_metric(small, "relayd_open_lanes", 0)
+
+
+def test_the_largest_response_is_served_and_nobody_is_told_to_wait_in_vain(small):
+    rows = MemoryBudget(256 * MIB).response // ROW_BYTES
+    assert rows * ROW_BYTES > 13 * MIB
+    largest = slot_request(rows, 16)
+    with (
+        open_stub(small.address) as stub,
+        relayd.Client(small.address, timeout_seconds=PATIENCE) as client,
+    ):
+        assert len(stub.SolveSlot(largest).status) == rows
+        code, details = refusal(stub.SolveSlot, slot_request(rows + 1, 16))
+        assert code is StatusCode.RESOURCE_EXHAUSTED
+        assert re.search(r"max_memory_bytes leaves room for \d+; send fewer rows", details)
+        with client.lane(max_rows=300, max_antennas=64):
+            wait_until(
+                lambda: "close any lanes" in refusal(stub.SolveSlot, largest)[1],
+                "the last call has gone, and the lane is named as the cause",
+            )
+        wait_for_metric(small, "relayd_open_lanes", 0)
+        assert len(stub.SolveSlot(largest).status) == rows
+
+
+def test_dropped_code_makes_no_room_and_a_health_check_fits_beside_a_full_daemon(small):
+    def sizes():
+        return resident(Path(f"/proc/{small.process.pid}/status").read_text())
+
+    def requests():
+        return sum(n for name, n in small.scrape().items() if name.startswith("relayd_requests_"))
+
+    loaded = sizes()["File"]
+    small.process.send_signal(signal.SIGUSR1)
+    small.wait_for_log("dropped the code", PATIENCE)
+    assert sizes()["File"] < loaded / 2
+    request = slot_request(3 * MIB // ROW_BYTES, 16)
+    with ExitStack() as stack:
+        client = stack.enter_context(relayd.Client(small.address, timeout_seconds=PATIENCE))
+        stack.enter_context(client.lane(max_rows=100, max_antennas=64))
+        # With a fixed window, a response that is not read stays in the daemon.
+        stub = stack.enter_context(open_stub(small.address, ("grpc.http2.bdp_probe", 0)))
+        for _ in range(20):
+            before = requests()
+            stack.enter_context(closing(HeldStream(stub.StreamSlots))).send(request)
+            wait_until(lambda before=before: requests() > before, "the slot is handled")
+            if "try again" in small.log():
+                break
+        full = sizes()
+        status, text = failure(
+            PRINT_STATUS, "health", "--daemon", small.address, "--timeout-seconds=60"
+        )
+    budget = MemoryBudget(256 * MIB)
+    assert budget.trim_above < full["Anon"] + full["Shmem"] <= budget.refuse_above
+    assert status == 0
+    assert budget.shed_above + full["File"] + resident(text)["Anon"] < budget.limit
+
+
+def test_where_no_page_is_reported_as_shared_the_code_is_still_left_out(monkeypatch):
+    pages = 200 * MIB // os.sysconf("SC_PAGESIZE")
+    monkeypatch.setattr(os, "pread", lambda *_: f"{9 * pages} {pages} 0 0 0 0 0\n".encode())
+    guard = MemoryGuard(MemoryBudget(256 * MIB))
+    with guard.holding_lane(MIB):
+        assert guard.free() == 32 * MIB
 
 
 def test_too_little_is_refused_with_a_least_that_works(tmp_path):
@@ -160,7 +263,6 @@ def test_a_response_over_the_operators_cap_is_refused_and_the_stream_goes_on(tmp
         relayd.Client(daemon.address, timeout_seconds=PATIENCE) as client,
         client.stream() as stream,
     ):
-        # A row of 16 antennas takes 2065 bytes of the response.
         assert len(stub.SolveSlot(slot_request(1015, 16)).status) == 1015
         code, details = refusal(stub.SolveSlot, slot_request(1016, 16))
         assert code is StatusCode.INVALID_ARGUMENT

@@ -1,7 +1,9 @@
 """How `max_memory_bytes` is divided. Every threshold on memory comes from here.
 
-An idle daemon takes a fixed amount. What the limit leaves beyond that is for work, and each
-threshold is given here as it stands at the default limit, and scaled with that remainder.
+An idle daemon takes a fixed amount, and another is set aside for its code and a health check. What
+the limit leaves beyond those is for work, and each threshold is given here as it stands at the
+default limit, and scaled with that remainder. The thresholds apply to the memory that the daemon
+holds, which is what Linux cannot reclaim.
 """
 
 import math
@@ -12,9 +14,12 @@ from relayd.wire.limits import MAX_REQUEST_BYTES, MIB
 
 DEFAULT_MEMORY_BYTES = 768 * MIB
 MIN_MEMORY_BYTES = 256 * MIB
-# The interpreter, LLVM, gRPC and the kernels. About half of it is the libraries' own code.
-_IDLE_BYTES = 192 * MIB
-_IDLE_PRIVATE_BYTES = 96 * MIB
+# The data of the interpreter, LLVM, gRPC and the kernels.
+_IDLE_BYTES = 96 * MIB
+# The libraries' code. Most of it runs only at the start, and Linux drops that part when it needs
+# room for `relayd health`, which the image runs in the same cgroup.
+CODE_BYTES = 96 * MIB
+_FIXED_BYTES = _IDLE_BYTES + CODE_BYTES
 # A carrier of 3276 subcarriers and 4 antennas: its largest request, and its buffers while it is
 # being answered.
 _CARRIER_REQUEST_BYTES = 2 * MIB
@@ -36,12 +41,12 @@ class MemoryBudget:
 
     @property
     def trim_above(self) -> int:
-        """Above this much private memory, what has been freed is given back to the system."""
-        return _IDLE_PRIVATE_BYTES + self._scaled(160 * MIB)
+        """Above this, what has been freed is given back to the system."""
+        return _IDLE_BYTES + self._scaled(160 * MIB)
 
     @property
     def refuse_above(self) -> int:
-        """Above this resident size, new work is refused and stalled calls are shed."""
+        """Above this, new work is refused and stalled calls are shed."""
         return _IDLE_BYTES + self.work
 
     @property
@@ -70,29 +75,35 @@ class MemoryBudget:
         return self.share_of(MAX_REQUEST_BYTES, least=_CARRIER_REQUEST_BYTES)
 
     @property
+    def response(self) -> int:
+        """The largest. It is held twice, beside its request and what earlier work left behind."""
+        return self.work // 3
+
+    @property
     def pending_calls(self) -> int:
         """How many calls may wait inside gRPC, where the daemon can neither see nor shed them."""
-        fitting = (self.limit - self.shed_above - _IN_TRANSIT_BYTES) // _PENDING_CALL_BYTES
-        return min(fitting, _MAX_PENDING_CALLS)
+        room = self.limit - CODE_BYTES - self.shed_above - _IN_TRANSIT_BYTES
+        return min(room // _PENDING_CALL_BYTES, _MAX_PENDING_CALLS)
 
     def share_of(self, most: int, *, least: int = 1) -> int:
         """`most` at the default limit or above, and less in proportion below it."""
         return max(least, min(most, self._scaled(most)))
 
-    def check_idle_size(self, resident: int) -> None:
+    def check_idle_size(self, held: int) -> None:
         """Another build of Python or NumPy may take more than was allowed for."""
-        needed = resident + _CARRIER_WORK_BYTES
+        needed = held + _CARRIER_WORK_BYTES
         if needed > self.refuse_above:
             least = math.ceil(self.limit / MIB)
             while needed > MemoryBudget(least * MIB).refuse_above:
                 least += 1
             raise MemoryError(
-                f"the idle daemon takes {resident // MIB} MiB on this host, so max_memory_bytes "
-                f"and any cgroup's limit must be at least {least} MiB, not {self.limit // MIB} MiB"
+                f"the idle daemon takes {held // MIB} MiB on this host besides its code, so "
+                f"max_memory_bytes and any cgroup's limit must be at least {least} MiB, "
+                f"not {self.limit // MIB} MiB"
             )
 
     def _scaled(self, at_default: int) -> int:
-        return at_default * (self.limit - _IDLE_BYTES) // (DEFAULT_MEMORY_BYTES - _IDLE_BYTES)
+        return at_default * (self.limit - _FIXED_BYTES) // (DEFAULT_MEMORY_BYTES - _FIXED_BYTES)
 
 
 def usable_memory(wanted: int) -> int:

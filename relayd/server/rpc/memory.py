@@ -1,4 +1,4 @@
-"""Keep the daemon's resident memory within its budget.
+"""Keep the memory that the daemon holds within its budget.
 
 gRPC buffers megabytes for each call before a handler learns of them, and has no quota that Python
 can set. So the daemon watches its own size, and sheds the calls most likely to hold the memory.
@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from grpc import StatusCode
 
-from relayd.server.config.memory_budget import MemoryBudget
+from relayd.server.config.memory_budget import CODE_BYTES, MemoryBudget
 from relayd.server.process.tuning import release_heap
 from relayd.server.rpc.admission import Pool, Router
 from relayd.server.rpc.calls import RefusalError
@@ -34,34 +34,46 @@ _STATM_BYTES = 128
 _SHORT = "the daemon is short of memory for large requests and large responses; try again"
 
 
+class ShortageError(RefusalError):
+    """Work does not fit beside what the daemon holds now."""
+
+    def __init__(self, needed: int, free: int) -> None:
+        super().__init__(StatusCode.RESOURCE_EXHAUSTED, _SHORT)
+        # In place of `details`, if there is no other call whose end could make room.
+        self.details_if_alone = (
+            f"this needs {needed / MIB:.1f} MiB of memory, and max_memory_bytes leaves "
+            f"{max(free, 0) / MIB:.1f} MiB with no other large call in progress; "
+            "ask for fewer rows, close any lanes, or raise the limit"
+        )
+
+
 class MemoryGuard:
     def __init__(self, budget: MemoryBudget) -> None:
         self.budget = budget
-        # Whether freed memory should go back to the system at once, which costs time.
-        self.is_tight = False
         self._reserved = 0
+        self._lane_bytes = 0
         self._lock = threading.Lock()
         # Kept open, so that it can be read when descriptors have run out.
         self._statm = os.open("/proc/self/statm", os.O_RDONLY)
+        # A sandbox such as gVisor reports none of the resident pages as shared.
+        self._sees_shared = self._resident_and_shared()[1] > 0
 
-    def resident(self) -> int:
-        resident, shared = map(int, os.pread(self._statm, _STATM_BYTES, 0).split()[1:3])
-        self.is_tight = (resident - shared) * mmap.PAGESIZE > self.budget.trim_above
-        return resident * mmap.PAGESIZE
+    def held(self) -> int:
+        """The bytes that Linux cannot reclaim. It can drop code, and read that again later."""
+        resident, shared = self._resident_and_shared()
+        if self._sees_shared:
+            return resident - shared + self._lane_bytes
+        return resident - CODE_BYTES
 
-    def has_room(self, size: int) -> bool:
-        return self.resident() + self._reserved + size <= self.budget.refuse_above
+    def free(self) -> int:
+        return self.budget.refuse_above - self.held() - self._reserved
 
     def check(self, size: int) -> None:
         """Refuse unless `size` more bytes fit."""
-        if size > self.budget.work:
-            details = (
-                f"this needs {size // MIB} MiB of memory, and max_memory_bytes leaves "
-                f"{self.budget.work // MIB} MiB for all work; send fewer rows at a time"
-            )
-            raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
-        if not self.has_room(size):
-            raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, _SHORT)
+        if size > self.free():
+            release_heap()
+            if size > (free := self.free()):
+                raise ShortageError(size, free)
 
     @contextmanager
     def reserve(self, size: int) -> Iterator[None]:
@@ -75,23 +87,39 @@ class MemoryGuard:
             with self._lock:
                 self._reserved -= size
 
+    @contextmanager
+    def holding_lane(self, size: int) -> Iterator[None]:
+        """Linux counts a lane's pages as shared, like code, but has no file to drop them to."""
+        with self._lock:
+            self._lane_bytes += size
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._lane_bytes -= size
+
     def watch(self, router: Router, solving: tuple[Pool, ...]) -> NoReturn:
         """Look again before memory could have run out, which for a small daemon is seldom."""
         last_trim = 0.0
         while True:
-            resident = self.resident()
+            held = self.held()
             now = time.perf_counter()
-            is_full = resident > self.budget.refuse_above
+            is_full = held > self.budget.refuse_above
             refusal = RefusalError(StatusCode.RESOURCE_EXHAUSTED, _SHORT) if is_full else None
             for pool in solving:
                 pool.memory_refusal = refusal
             if is_full:
-                _shed(router, is_urgent=resident > self.budget.shed_above)
-            if is_full or (self.is_tight and now > last_trim + _TRIM_INTERVAL_SECONDS):
+                _shed(router, is_urgent=held > self.budget.shed_above)
+            is_tight = held > self.budget.trim_above
+            if is_full or (is_tight and now > last_trim + _TRIM_INTERVAL_SECONDS):
                 release_heap()
                 last_trim = now
-            room = self.budget.refuse_above - resident
+            room = self.budget.refuse_above - held
             time.sleep(max(room / _FASTEST_GROWTH_PER_SECOND, _SHORTEST_SLEEP_SECONDS))
+
+    def _resident_and_shared(self) -> tuple[int, int]:
+        resident, shared = os.pread(self._statm, _STATM_BYTES, 0).split()[1:3]
+        return int(resident) * mmap.PAGESIZE, int(shared) * mmap.PAGESIZE
 
 
 def _shed(router: Router, is_urgent: bool) -> None:

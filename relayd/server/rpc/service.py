@@ -16,7 +16,7 @@ from relayd.server.config.settings import Settings
 from relayd.server.lanes import LaneManager
 from relayd.server.rpc.admission import Pool, Router
 from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse, within
-from relayd.server.rpc.memory import MemoryGuard
+from relayd.server.rpc.memory import MemoryGuard, ShortageError
 from relayd.server.rpc.streams import SHUTTING_DOWN, OpenStreams
 from relayd.server.telemetry.counters import CounterPool, RequestCounter
 from relayd.server.telemetry.logs import log
@@ -37,8 +37,8 @@ MAX_UNARY_CALLS = 1024
 _MAX_SOLVING = 32
 _MAX_SOLVING_LARGE = 2
 _LARGE_REQUEST_BYTES = MIB
-# A response exists as bytes, in gRPC's buffers, and for a moment between the two.
-_RESPONSE_COPIES = 3
+# A response exists as bytes, and in gRPC's buffers.
+_RESPONSE_COPIES = 2
 # A large request needs room to be decoded, and must leave room for those ahead of it to finish.
 _QUEUED_COPIES = 6
 _WARMING_UP = "the daemon is warming up"
@@ -95,6 +95,12 @@ class BeamformingService:
                 f"max_response_bytes is {self._max_response_bytes}; send fewer rows at a time, "
                 "or choose a smaller matrix format"
             )
+        if response_bytes > (most := self.memory.budget.response):
+            details = (
+                f"the response would take {response_bytes} bytes, and max_memory_bytes leaves "
+                f"room for {most}; send fewer rows at a time, or choose a smaller matrix format"
+            )
+            raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
         return self.memory.reserve(_RESPONSE_COPIES * response_bytes)
 
     def _pair(self, data: bytes, call: Call) -> bytes:
@@ -181,6 +187,9 @@ class BeamformingService:
         if call.shed_reason or isinstance(error, MemoryError):
             code = StatusCode.RESOURCE_EXHAUSTED
             details = call.shed_reason or "out of memory"
+        elif isinstance(error, ShortageError) and self._is_alone(call):
+            code = error.code
+            details = error.details_if_alone
         elif isinstance(error, RefusalError):
             code = error.code
             details = error.details
@@ -199,6 +208,9 @@ class BeamformingService:
         peer = call.context.peer() or "a client"
         log.warning("refused %s from %s: %s: %s", rpc, peer, code.name, details)
         return code, details
+
+    def _is_alone(self, call: Call) -> bool:
+        return all(c is call or c.is_small for pool in self.pools for c in pool.calls.copy())
 
 
 def _semaphore(count: int) -> SimpleQueue[None]:
