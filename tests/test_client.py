@@ -64,7 +64,8 @@ def test_the_solution_is_the_librarys(remote, name):
         np.testing.assert_array_equal(getattr(got, field), getattr(expected, field), strict=True)
     for field in ("power_watts", "gap_db", "sinr1_db", "sinr2_db"):
         values = getattr(got, field), getattr(expected, field)
-        np.testing.assert_allclose(*values, rtol=2**-23, atol=2**-149, strict=True)
+        assert len({(np.shape(value), np.asarray(value).dtype) for value in values}) == 1
+        np.testing.assert_allclose(*values, rtol=2**-23, atol=2**-149)
     assert got.matrix.flags.writeable
 
 

@@ -52,7 +52,7 @@ def solvers():
 
 def estimate(snapshots):
     """In the precision of the snapshots, whose shape is (..., antennas, count)."""
-    return snapshots @ snapshots.conj().mT / snapshots.shape[-1]
+    return snapshots @ snapshots.conj().swapaxes(-1, -2) / snapshots.shape[-1]
 
 
 @pytest.mark.parametrize("fault", FAULTS)

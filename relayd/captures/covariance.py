@@ -123,7 +123,7 @@ def _asymmetry(matrices: NDArray[Any]) -> float:
     n = matrices.shape[-1]
     sample = matrices.flat[: _SAMPLE * n * n].reshape(-1, n, n).astype(np.complex128)
     with np.errstate(all="ignore"):
-        skew = np.abs(sample - sample.conj().mT).max(axis=(1, 2))
+        skew = np.abs(sample - sample.conj().swapaxes(-1, -2)).max(axis=(1, 2))
         ratios = skew / np.abs(sample).max(axis=(1, 2))
     known = ratios[np.isfinite(ratios)]
     return float(np.median(known)) if known.size else math.inf

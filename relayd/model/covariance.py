@@ -128,7 +128,7 @@ def _eigenvalues_exceed(matrices: NDArray[np.complex128], least: float) -> NDArr
     """For the correlation matrix of each R's live antennas."""
     # They do just if R − least·diag(R) is positive definite, which is far cheaper to find out.
     with np.errstate(all="ignore"):
-        shifted = (matrices + matrices.conj().mT) / 2
+        shifted = (matrices + matrices.conj().swapaxes(-1, -2)) / 2
         diagonal = np.einsum("rii->ri", shifted)
         diagonal *= 1 - least
         if not diagonal.all():

@@ -99,7 +99,7 @@ def test_the_summary_says_why_rows_are_invalid(tmp_path, daemon, save, one_row_a
     h1, h2 = channels(70, 4)
     r = covariances(70).astype(np.complex64)
     snapshots = channels(10, 4, 3)[0].astype(np.complex64)
-    r[:10] = snapshots @ snapshots.conj().mT
+    r[:10] = snapshots @ snapshots.conj().swapaxes(-1, -2)
     r[20:22, 0, 1] += 1
     h2[30] = np.nan
     path = save(tmp_path, h1=h1, h2=h2, r=r, occupied=np.arange(70) != 0)

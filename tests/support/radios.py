@@ -58,9 +58,9 @@ def miscalibrated(scenario, rng, spread_db=1.0):
 def interference(rng, rows, antennas, above_db, noise_watts=1.0):
     """A covariance for each row: white noise, and one interferer this far above it."""
     channel = rayleigh(rng, rows, antennas, 1) * 10 ** (above_db / 20)
-    square = channel @ channel.conj().mT
+    square = channel @ channel.conj().swapaxes(-1, -2)
     return np.reshape(noise_watts, (-1, 1, 1)) * (
-        np.eye(antennas) + (square + square.conj().mT) / 2
+        np.eye(antennas) + (square + square.conj().swapaxes(-1, -2)) / 2
     )
 
 

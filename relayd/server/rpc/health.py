@@ -9,12 +9,13 @@ from collections.abc import Callable
 from functools import partial
 
 import grpc
-from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse, HealthListResponse
+from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 
 from relayd.server.rpc.admission import Pool, Router
 from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse
 from relayd.server.rpc.streams import SHUTTING_DOWN
 from relayd.wire import SERVICE
+from relayd.wire.messages import SIZED
 
 HEALTH_SERVICE = "grpc.health.v1.Health"
 MAX_CHECKS = 256
@@ -60,8 +61,12 @@ class HealthService:
         return bytes(self._response(name).SerializeToString())
 
     def _list(self, data: bytes) -> bytes:
-        statuses = {name: self._response(name) for name in _NAMES}
-        return bytes(HealthListResponse(statuses=statuses).SerializeToString())
+        """A map from names to responses. grpcio's class for it would need protobuf 6."""
+        entries = (
+            _field(1, name.encode()) + _field(2, self._response(name).SerializeToString())
+            for name in _NAMES
+        )
+        return b"".join(_field(1, entry) for entry in entries)
 
     def _watch(self, call: Call, send: Send) -> None:
         context = call.context
@@ -85,6 +90,11 @@ class HealthService:
                 if context.is_active() and not self._stopping and self._response(name) == sent:
                     self._changed.wait()
         return None
+
+
+def _field(number: int, content: bytes) -> bytes:
+    """One field of a protobuf message, for content of less than 128 bytes."""
+    return bytes([number << 3 | SIZED, len(content)]) + content
 
 
 def _unary(answer: Callable[[bytes], bytes], call: Call) -> bytes:
