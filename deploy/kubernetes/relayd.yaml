@@ -1,3 +1,12 @@
+apiVersion: scheduling.k8s.io/v1
+kind: PriorityClass
+metadata:
+  name: relayd
+  labels: {app.kubernetes.io/name: relayd}
+# Above ordinary workloads, and below the cluster's own.
+value: 1000000
+description: A relay is off the air without its daemon, which can run on no other node.
+---
 # One daemon on each node labelled relayd/relay=true.
 apiVersion: apps/v1
 kind: DaemonSet
@@ -17,6 +26,7 @@ spec:
       labels: {app.kubernetes.io/name: relayd}
     spec:
       nodeSelector: {relayd/relay: "true"}
+      priorityClassName: relayd
       automountServiceAccountToken: false
       enableServiceLinks: false
       terminationGracePeriodSeconds: 15

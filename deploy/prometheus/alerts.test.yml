@@ -1,5 +1,5 @@
 # promtool test rules deploy/prometheus/alerts.test.yml
-# In each case relay `a` is in trouble, and the others come close without being so.
+# In each case relay `a` is in trouble, and most others come close without being so.
 rule_files: [alerts.yml]
 evaluation_interval: 1m
 
@@ -17,6 +17,24 @@ tests:
           - exp_labels: {job: relayd, instance: a, severity: critical}
             exp_annotations: {summary: a does not answer scrapes.}
 
+  - name: an evicted pod is missed for a day, and one that is replaced is not
+    interval: 1m
+    input_series:
+      - {series: 'up{job="relayd", instance="a"}', values: 1x4 stale}
+      - {series: 'up{job="relayd", instance="b"}', values: 1x4 stale _ 1x1500}
+      - {series: 'up{job="relayd", instance="relabelled", pod="old"}', values: 1x4 stale}
+      - {series: 'up{job="relayd", instance="relabelled", pod="new"}', values: _x5 1x1500}
+      - {series: 'up{job="other", instance="c"}', values: 1x4 stale}
+    alert_rule_test:
+      - {alertname: RelaydVanished, eval_time: 6m}
+      - alertname: RelaydVanished
+        eval_time: 7m
+        exp_alerts: &vanished
+          - exp_labels: {job: relayd, instance: a, severity: critical}
+            exp_annotations: {summary: a is no longer among Prometheus's targets.}
+      - {alertname: RelaydVanished, eval_time: 24h, exp_alerts: *vanished}
+      - {alertname: RelaydVanished, eval_time: 24h5m}
+
   - name: the last target disappears
     interval: 1m
     input_series:
@@ -29,7 +47,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: relayd, severity: critical}
             exp_annotations:
-              summary: Prometheus knows of no relay, so no other alert can fire.
+              summary: Prometheus knows of no relay, so it is watching none.
 
   - name: a slow first start is allowed
     interval: 1m
@@ -153,10 +171,10 @@ tests:
             exp_annotations: {summary: A request failed inside the daemon on a.}
       - {alertname: RelaydInternalErrors, eval_time: 13m}
 
-  - name: every way to miss a target is outage, and masked rows count for nothing
+  - name: muted rows and those far below target are outage, and masked rows count for nothing
     interval: 1m
     input_series:
-      - {series: 'relayd_rows_total{job="relayd", instance="a", status="ok"}', values: 0+70x15}
+      - {series: 'relayd_rows_total{job="relayd", instance="a", status="ok"}', values: 0+50x15}
       - {series: 'relayd_rows_total{job="relayd", instance="a", status="skipped"}', values: 0+900x15}
       - {series: 'relayd_rows_total{job="relayd", instance="a", status="invalid"}', values: 0+25x15}
       - {series: 'relayd_rows_total{job="relayd", instance="a", status="infeasible"}', values: 0+5x15}
@@ -164,7 +182,15 @@ tests:
       - {series: 'relayd_rows_total{job="relayd", instance="a", status="no_guarantee"}', values: 0+5x15}
       - {series: 'relayd_rows_total{job="relayd", instance="a", status="over_power_limit"}', values: 0+5x15}
       - {series: 'relayd_rows_total{job="relayd", instance="a", status="over_slot_limit"}', values: 0+5x15}
-      - {series: 'relayd_rows_total{job="relayd", instance="a", status="best_effort"}', values: 0+5x15}
+      - {series: 'relayd_rows_total{job="relayd", instance="a", status="best_effort"}', values: 0+25x15}
+      - {series: 'relayd_sinr_margin_db_bucket{job="relayd", instance="a", le="-3.0"}', values: 0+5x15}
+      - {series: 'relayd_sinr_margin_db_bucket{job="relayd", instance="a", le="-1.0"}', values: 0+20x15}
+      - {series: 'relayd_rows_total{job="relayd", instance="sharing", status="ok"}', values: 0+149x15}
+      - {series: 'relayd_rows_total{job="relayd", instance="sharing", status="best_effort"}', values: 0+124x15}
+      - {series: 'relayd_sinr_margin_db_bucket{job="relayd", instance="sharing", le="-3.0"}', values: 0+21x15}
+      - {series: 'relayd_sinr_margin_db_bucket{job="relayd", instance="sharing", le="-1.0"}', values: 0+91x15}
+      - {series: 'relayd_rows_total{job="relayd", instance="starved", status="best_effort"}', values: 0+100x15}
+      - {series: 'relayd_sinr_margin_db_bucket{job="relayd", instance="starved", le="-3.0"}', values: 0+90x15}
       - {series: 'relayd_rows_total{job="relayd", instance="b", status="ok"}', values: 0+81x15}
       - {series: 'relayd_rows_total{job="relayd", instance="b", status="skipped"}', values: 0+900x15}
       - {series: 'relayd_rows_total{job="relayd", instance="b", status="invalid"}', values: 0+1x15}
@@ -177,7 +203,9 @@ tests:
         eval_time: 15m
         exp_alerts:
           - exp_labels: {job: relayd, instance: a, severity: warning}
-            exp_annotations: {summary: 30% of rows on a miss their SINR targets.}
+            exp_annotations: {summary: "30% of rows on a are muted, or 3 dB or more below their SINR targets."}
+          - exp_labels: {job: relayd, instance: starved, severity: warning}
+            exp_annotations: {summary: "90% of rows on starved are muted, or 3 dB or more below their SINR targets."}
       - {alertname: RelaydInvalidRows, eval_time: 9m}
       - alertname: RelaydInvalidRows
         eval_time: 15m

@@ -9,12 +9,23 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer scrapes."
 
+      - alert: RelaydVanished
+        # A target that discovery no longer finds has no `up` at all.
+        expr: |
+          group by (job, instance) (last_over_time(up{job="relayd"}[1d]))
+          unless on (job, instance) up{job="relayd"}
+        # Long enough to replace a pod.
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is no longer among Prometheus's targets."
+
       - alert: RelaydNoTargets
         expr: absent(up{job="relayd"})
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: Prometheus knows of no relay, so no other alert can fire.
+          summary: Prometheus knows of no relay, so it is watching none.
 
       - alert: RelaydNotReady
         expr: relayd_ready{job="relayd"} == 0
@@ -83,10 +94,12 @@ groups:
   - name: relayd-radio
     rules:
       - alert: RelaydOutage
-        # Skipped rows were not asked for, and invalid ones have an alert of their own.
+        # Skipped rows were not asked for, and invalid ones have an alert of their own. A healthy
+        # link that shares its power sends many best-effort rows a little below their targets.
         expr: |
           sum by (job, instance) (
-            rate(relayd_rows_total{job="relayd", status!~"ok|skipped|invalid"}[5m])
+            rate(relayd_rows_total{job="relayd", status!~"ok|best_effort|skipped|invalid"}[5m])
+            or rate(relayd_sinr_margin_db_bucket{job="relayd", le="-3.0"}[5m])
           ) / sum by (job, instance) (
             rate(relayd_rows_total{job="relayd", status!~"skipped|invalid"}[5m])
           ) > 0.2
@@ -95,7 +108,7 @@ groups:
         annotations:
           summary: >-
             {{ $value | humanizePercentage }} of rows on {{ $labels.instance }}
-            miss their SINR targets.
+            are muted, or 3 dB or more below their SINR targets.
 
       - alert: RelaydInvalidRows
         expr: |

@@ -16,6 +16,10 @@ scrape_configs:
           - __meta_kubernetes_pod_label_app_kubernetes_io_name
           - __meta_kubernetes_pod_container_port_name
         regex: relayd;metrics
+      # An evicted pod may stay listed, and would share its successor's name.
+      - action: drop
+        source_labels: [__meta_kubernetes_pod_phase]
+        regex: Failed|Succeeded
       # A relay keeps its name when its pod is replaced.
       - source_labels: [__meta_kubernetes_pod_node_name]
         target_label: instance

@@ -8,7 +8,8 @@ from relayd.server.config.sources import load_settings
 from tests.deploy.files import DEPLOY, check, instruction
 
 MANIFEST = DEPLOY / "kubernetes" / "relayd.yaml"
-SPECS = {item["kind"]: item["spec"] for item in yaml.safe_load_all(MANIFEST.read_text())}
+OBJECTS = {item["kind"]: item for item in yaml.safe_load_all(MANIFEST.read_text())}
+SPECS = {kind: item.get("spec") for kind, item in OBJECTS.items()}
 POD = SPECS["DaemonSet"]["template"]["spec"]
 (CONTAINER,) = POD["containers"]
 
@@ -24,6 +25,14 @@ def test_every_selector_finds_the_pods():
     assert SPECS["DaemonSet"]["selector"]["matchLabels"] == labels
     assert SPECS["Service"]["selector"] == labels
     assert SPECS["NetworkPolicy"]["podSelector"]["matchLabels"] == labels
+
+
+def test_the_pods_outrank_ordinary_ones_by_a_class_that_is_made_first():
+    priority = next(iter(OBJECTS.values()))
+    assert priority["kind"] == "PriorityClass"
+    assert POD["priorityClassName"] == priority["metadata"]["name"]
+    # The API refuses a higher value, which its schema does not show.
+    assert 0 < priority["value"] <= 10**9
 
 
 def test_ports_and_probes_lead_to_where_the_daemon_listens():

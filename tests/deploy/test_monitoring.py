@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+import yaml
 
 import relayd
 from relayd.server.process.spawn import spawn_daemon
@@ -34,12 +35,14 @@ class Site(NamedTuple):
     busy: str
     idle: str
     statuses: np.ndarray
+    margins_db: np.ndarray
 
 
 def send_every_kind_of_row(solve):
-    """Return the statuses."""
+    """Return the statuses and the margins."""
     solutions = [solve(*slot) for slot in islice(fading_slots(273), 20)]
     first, second, noise = next(fading_slots(273))
+    usual_watts = float(np.median(solutions[0].power_watts))
     damaged = first.channel.copy()
     damaged[0], damaged[1] = np.nan, 0
     solutions += [
@@ -47,11 +50,13 @@ def send_every_kind_of_row(solve):
         solve(replace(first, csi_error=1.0), second, noise),
         solve(first, second, noise, max_power_watts=1.0),
         solve(first, second, noise, max_power_watts=1.0, best_effort=True),
+        solve(first, second, noise, max_power_watts=usual_watts, best_effort=True),
         solve(first, second, noise, max_slot_power_watts=100.0),
         solve(first, second, noise, max_antenna_power_watts=25.0, slot_policy="share"),
         solve(replace(first, noise_watts=1e100), second, noise),
     ]
-    return np.concatenate([solution.status for solution in solutions])
+    sinrs_db = np.concatenate([np.minimum(each.sinr1_db, each.sinr2_db) for each in solutions])
+    return np.concatenate([each.status for each in solutions]), sinrs_db - first.sinr_target_db
 
 
 def wait_for_scrapes(prometheus, targets, more):
@@ -85,20 +90,25 @@ def site(tmp_path_factory, daemon):
         client = stack.enter_context(relayd.Client(address, timeout_seconds=PATIENCE))
         stream = stack.enter_context(client.stream())
         lane = stack.enter_context(client.lane(max_rows=273, max_antennas=4))
-        statuses = np.concatenate([send_every_kind_of_row(t.solve) for t in (client, stream, lane)])
+        rows = np.hstack([send_every_kind_of_row(t.solve) for t in (client, stream, lane)])
         with open_stub(address) as stub:
             refusal(stub.SolveSlot, slot_request(relay_noise_watts=[]))
         # The first scrape from here may have begun during the load.
         wait_for_scrapes(prometheus, targets, 2)
-        yield Site(prometheus, *targets, statuses)
+        yield Site(prometheus, *targets, *rows)
+
+
+def filled_in(target, relay):
+    """A panel's query, as Grafana would send it."""
+    return target["expr"].replace("$relay", relay).replace("$__rate_interval", "30m")
 
 
 def draw(site, title, relay):
-    """A panel's finite values by legend, with the variables filled in as Grafana would."""
+    """A panel's values by legend."""
     lines = {}
     for target in PANELS[title]["targets"]:
-        expression = target["expr"].replace("$relay", relay).replace("$__rate_interval", "30m")
-        series = [pair for pair in site.prometheus.query(expression) if math.isfinite(pair[1])]
+        series = site.prometheus.query(filled_in(target, relay))
+        assert all(math.isfinite(value) for _, value in series), (title, series)
         legend = re.sub(r"{{(\w+)}}", r"{\1}", target["legendFormat"])
         lines[target["refId"]] = {legend.format(**labels): value for labels, value in series}
     return lines
@@ -116,6 +126,73 @@ def test_every_query_has_data_for_one_relay_and_for_all(site, title):
 @pytest.mark.parametrize("title", PANELS)
 def test_no_query_ignores_the_choice_of_relay(site, title):
     assert not any(draw(site, title, "elsewhere").values())
+
+
+@pytest.mark.parametrize("title", PANELS)
+def test_an_idle_relay_shows_numbers_or_says_why_it_has_none(site, title):
+    lines = draw(site, title, site.idle)
+    if PANELS[title]["type"] == "stat" and not lines["A"]:
+        defaults = PANELS[title]["fieldConfig"]["defaults"]
+        assert defaults["noValue"]
+        # Grafana gives that text the first step's colour.
+        assert defaults["thresholds"]["steps"][0]["color"] == "text"
+
+
+def check_history(folder, histories, expectations):
+    """Have promtool evaluate queries after 10 minutes of series that have a value each minute."""
+    case = {
+        "interval": "1m",
+        "input_series": [{"series": name, "values": text} for name, text in histories.items()],
+        "promql_expr_test": [
+            {
+                "expr": query,
+                "eval_time": "10m",
+                "exp_samples": [{"labels": labels, "value": v} for labels, v in samples.items()],
+            }
+            for query, samples in expectations.items()
+        ],
+    }
+    (folder / "history.yml").write_text(yaml.safe_dump({"tests": [case]}))
+    check("promtool", "test", "rules", folder / "history.yml")
+
+
+@pytest.mark.parametrize("end", ["stale", "_"], ids=["seen", "while Prometheus is down"])
+def test_every_query_works_across_an_upgrade(site, tmp_path, end):
+    """A real daemon's series start again at minute 9. A series that ends unseen lingers."""
+    histories = {}
+    for labels, value in site.prometheus.query(f'{{instance="{site.busy}"}}'):
+        name = labels.pop("__name__")
+        pairs = ",".join(f'{key}="{text}"' for key, text in labels.items())
+        is_counter = name.endswith(("_total", "_bucket", "_count", "_sum"))
+        step = abs(value)
+        values = f"0+{step:f}x7 _ 0 {step:f}" if is_counter else f"{value:f}+0x7 _ {value:f}+0x1"
+        if name == "relayd_build_info":
+            histories[f"{name}{{{pairs.replace(relayd.__version__, 'old')}}}"] = f"1x7 {end}"
+            values = "_x9 1 1"
+        elif name == "process_start_time_seconds":
+            values = "0x7 _ 500 500"
+        histories[f"{name}{{{pairs}}}"] = values
+    queries = [filled_in(target, ".+") for panel in PANELS.values() for target in panel["targets"]]
+    # Each has values, and all of them are finite.
+    expectations = {f"count(abs({q}) < Inf) / count({q})": {"{}": 1} for q in queries}
+    uptime = filled_in(*PANELS["Uptime"]["targets"], ".+")
+    expectations[uptime] = {f'{{instance="{site.busy}",version="{relayd.__version__}"}}': 100}
+    expectations[filled_in(*PANELS["Serving"]["targets"], ".+")] = {"{}": 1}
+    # Whether or not an alert fires, duplicate series would make its rule fail.
+    expectations |= {f"count({rule}) * 0 > 0": {} for rule in ALERTS.values()}
+    check_history(tmp_path, histories, expectations)
+
+
+def test_a_relay_that_has_vanished_is_not_serving(tmp_path):
+    histories = {
+        f'{name}{{job="relayd",instance="{relay}"}}': values
+        for name in ("up", "relayd_ready")
+        for relay, values in (("evicted", "1 1 stale"), ("running", "1x10"))
+    }
+    (target,) = PANELS["Serving"]["targets"]
+    shares = {".+": 0.5, "evicted": 0, "running": 1}
+    expectations = {filled_in(target, relay): {"{}": share} for relay, share in shares.items()}
+    check_history(tmp_path, histories, expectations)
 
 
 def test_the_documented_query_on_the_margin_has_an_answer(site):
@@ -139,10 +216,15 @@ def test_the_panels_show_what_was_sent(site):
     assert all(sent.values()), sent
     assert all(rate > 0 for rate in draw(site, "Rows by status", site.busy)["A"].values())
     valid = sum(sent.values()) - sent.pop("skipped") - sent.pop("invalid")
+    best_effort = site.margins_db[site.statuses == relayd.Status.BEST_EFFORT]
+    sent["best_effort"] = np.sum(best_effort <= -3)
+    assert 0 < sent["best_effort"] < len(best_effort)
     shares = {status: count / valid for status, count in sent.items() if status != "ok"}
     assert draw(site, "Outage by cause", site.busy)["A"] == pytest.approx(shares)
     outage = draw(site, "In outage", site.busy)["A"]
     assert outage == pytest.approx({"In outage": sum(shares.values())})
+    ((_, alerted),) = site.prometheus.query(ALERTS["RelaydOutage"].replace("> 0.2", "> 0"))
+    assert alerted == pytest.approx(sum(shares.values()))
     assert draw(site, "Errors", site.busy)["A"].keys() == {"SolveSlot INVALID_ARGUMENT"}
     assert draw(site, "Deadline misses", site.busy)["A"][f"{site.busy} Lane"] == pytest.approx(1)
     latency = draw(site, "Request time against the deadline", site.busy)
@@ -168,7 +250,7 @@ def test_the_panels_fall_back_for_a_controller_that_reports_nothing(tmp_path):
             wait_for_scrapes(prometheus, [target], 1)
             stub.SolveSlot(slot_request())
             wait_for_scrapes(prometheus, [target], 2)
-            site = Site(prometheus, target, "", np.empty(0))
+            site = Site(prometheus, target, "", np.empty(0), np.empty(0))
             assert draw(site, "Late", target)["A"] == {"Late": 1}
             assert draw(site, "Latency at the controller", target)["A"]["p50"] > 0
 
@@ -213,16 +295,18 @@ def test_every_alert_has_a_case_that_fires_and_advice():
 def test_in_kubernetes_only_metrics_ports_are_scraped_and_named_after_their_node(tmp_path, daemon):
     """Debian's Prometheus has no Kubernetes discovery, so the pods' labels are given to it."""
 
-    def pod(node, name, port):
+    def pod(node, name, port, phase="Running"):
         labels = {
             "node_name": node,
             "label_app_kubernetes_io_name": name,
             "container_port_name": port,
+            "phase": phase,
         }
         labels = {f"__meta_kubernetes_pod_{key}": value for key, value in labels.items()}
         return {"targets": [daemon.metrics_url.split("/")[2]], "labels": labels}
 
     pods = [pod("a", "relayd", "metrics"), pod("b", "relayd", "grpc"), pod("c", "other", "metrics")]
+    pods.append(pod("d", "relayd", "metrics", "Failed"))
     with run_prometheus(tmp_path, "kubernetes.yml", pods) as prometheus:
         wait_until(lambda: prometheus.query("relayd_ready"), "a pod is scraped")
         scraped = [target["labels"] for target in prometheus.get("targets")["activeTargets"]]
