@@ -11,7 +11,13 @@ from grpc import StatusCode
 
 import relayd
 from relayd.server.config import cgroup
-from relayd.server.config.memory_budget import MIN_MEMORY_BYTES, MemoryBudget, usable_memory
+from relayd.server.config.memory_budget import (
+    CODE_BYTES,
+    MIN_MEMORY_BYTES,
+    MemoryBudget,
+    usable_memory,
+)
+from relayd.server.process.spawn import spawn_daemon
 from relayd.server.rpc import service
 from relayd.server.rpc.memory import MemoryGuard
 from relayd.study.channels import fading_slots, family
@@ -28,6 +34,7 @@ from tests.support.daemon import (
     wait_for_metric,
     wait_until,
 )
+from tests.support.daemon_tls import SERVER_NAME, Authority, write_files
 from tests.support.hosts import failure, on_a_socket, serve
 from tests.support.needs import ROOT
 
@@ -110,6 +117,7 @@ def test_a_cgroup_lowers_the_setting_and_never_raises_it(tmp_path, monkeypatch, 
 def test_the_thresholds_keep_their_order_below_any_limit(limit):
     budget = MemoryBudget(limit)
     assert 0 < budget.trim_above < budget.refuse_above < budget.shed_above < limit
+    assert budget.shed_above < budget.alone_above < limit - CODE_BYTES
     assert 0 < budget.lanes < budget.work
     assert budget.pending_calls > 0
 
@@ -156,17 +164,33 @@ def test_the_largest_response_is_served_and_nobody_is_told_to_wait_in_vain(small
         open_stub(small.address) as stub,
         relayd.Client(small.address, timeout_seconds=PATIENCE) as client,
     ):
-        assert len(stub.SolveSlot(largest).status) == rows
         code, details = refusal(stub.SolveSlot, slot_request(rows + 1, 16))
         assert code is StatusCode.RESOURCE_EXHAUSTED
         assert re.search(r"max_memory_bytes leaves room for \d+; send fewer rows", details)
-        with client.lane(max_rows=300, max_antennas=64):
-            wait_until(
-                lambda: "close any lanes" in refusal(stub.SolveSlot, largest)[1],
-                "the last call has gone, and the lane is named as the cause",
-            )
+        # This takes 13 MiB, about as much as a flood leaves behind in the heap.
+        with client.lane(max_rows=100, max_antennas=64):
+            assert len(stub.SolveSlot(largest).status) == rows
+            with client.lane(max_rows=230, max_antennas=64):
+                wait_until(
+                    lambda: "close any lanes" in refusal(stub.SolveSlot, largest)[1],
+                    "the last call has gone, and the lanes are named as the cause",
+                )
         wait_for_metric(small, "relayd_open_lanes", 0)
         assert len(stub.SolveSlot(largest).status) == rows
+
+
+def test_the_largest_response_is_served_under_tls_too(tmp_path):
+    authority = Authority("site")
+    cert, key, ca = write_files(tmp_path / "tls", *authority.issue(), authority.pem)
+    flags = "--max-memory-bytes=256MiB", "--tls-cert", cert, "--tls-key", key
+    rows = MemoryBudget(256 * MIB).response // ROW_BYTES
+    with (
+        spawn_daemon(*flags) as daemon,
+        relayd.Client(
+            daemon.address, timeout_seconds=PATIENCE, tls_ca=ca, tls_server_name=SERVER_NAME
+        ) as client,
+    ):
+        assert len(client.solve(*next(fading_slots(rows, antennas=16))).status) == rows
 
 
 def test_dropped_code_makes_no_room_and_a_health_check_fits_beside_a_full_daemon(small):
@@ -199,7 +223,7 @@ def test_dropped_code_makes_no_room_and_a_health_check_fits_beside_a_full_daemon
     budget = MemoryBudget(256 * MIB)
     assert budget.trim_above < full["Anon"] + full["Shmem"] <= budget.refuse_above
     assert status == 0
-    assert budget.shed_above + full["File"] + resident(text)["Anon"] < budget.limit
+    assert budget.alone_above + full["File"] + resident(text)["Anon"] < budget.limit
 
 
 def test_where_no_page_is_reported_as_shared_the_code_is_still_left_out(monkeypatch):

@@ -55,6 +55,11 @@ class MemoryBudget:
         return _IDLE_BYTES + self._scaled(408 * MIB)
 
     @property
+    def alone_above(self) -> int:
+        """In place of both, for a large response while no other large message is on its way."""
+        return self.shed_above + _IN_TRANSIT_BYTES
+
+    @property
     def work(self) -> int:
         """For requests, responses and lanes together."""
         return self._scaled(360 * MIB)
@@ -76,13 +81,13 @@ class MemoryBudget:
 
     @property
     def response(self) -> int:
-        """The largest. It is held twice, beside its request and what earlier work left behind."""
+        """The largest. Under TLS it is held three times over."""
         return self.work // 3
 
     @property
     def pending_calls(self) -> int:
         """How many calls may wait inside gRPC, where the daemon can neither see nor shed them."""
-        room = self.limit - CODE_BYTES - self.shed_above - _IN_TRANSIT_BYTES
+        room = self.limit - CODE_BYTES - self.alone_above
         return min(room // _PENDING_CALL_BYTES, _MAX_PENDING_CALLS)
 
     def share_of(self, most: int, *, least: int = 1) -> int:

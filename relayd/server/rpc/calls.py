@@ -32,6 +32,7 @@ class Call:
         self.context = context
         # A call that is known to hold only small messages is the last to be shed.
         self.is_small = is_small
+        self.has_large_response = False
         # By `perf_counter`: when the call began, or its stream last had a request.
         self.last_progress = perf_counter()
         self.awaits_request = False

@@ -30,6 +30,8 @@ _STALLED_SECONDS = 0.05
 _TRIM_INTERVAL_SECONDS = 1.0
 # So few small calls cannot hold enough to matter.
 _SPARED_CALLS = 8
+# A response that left no room for the solver's own memory would be shed every time.
+_SOLVER_BYTES = 3 * MIB
 _STATM_BYTES = 128
 _SHORT = "the daemon is short of memory for large requests and large responses; try again"
 
@@ -65,21 +67,22 @@ class MemoryGuard:
             return resident - shared + self._lane_bytes
         return resident - CODE_BYTES
 
-    def free(self) -> int:
-        return self.budget.refuse_above - self.held() - self._reserved
+    def free(self, is_alone: bool = False) -> int:
+        most = self.budget.alone_above - _SOLVER_BYTES if is_alone else self.budget.refuse_above
+        return most - self.held() - self._reserved
 
-    def check(self, size: int) -> None:
+    def check(self, size: int, is_alone: bool = False) -> None:
         """Refuse unless `size` more bytes fit."""
-        if size > self.free():
+        if size > self.free(is_alone):
             release_heap()
-            if size > (free := self.free()):
+            if size > (free := self.free(is_alone)):
                 raise ShortageError(size, free)
 
     @contextmanager
-    def reserve(self, size: int) -> Iterator[None]:
+    def reserve(self, size: int, is_alone: bool = False) -> Iterator[None]:
         """Count `size` bytes as taken while they are being allocated and filled."""
         with self._lock:
-            self.check(size)
+            self.check(size, is_alone)
             self._reserved += size
         try:
             yield
@@ -104,7 +107,7 @@ class MemoryGuard:
         while True:
             held = self.held()
             now = time.perf_counter()
-            is_full = held > self.budget.refuse_above
+            is_full = held > self.budget.refuse_above and not self._is_spared(router, held)
             refusal = RefusalError(StatusCode.RESOURCE_EXHAUSTED, _SHORT) if is_full else None
             for pool in solving:
                 pool.memory_refusal = refusal
@@ -116,6 +119,11 @@ class MemoryGuard:
                 last_trim = now
             room = self.budget.refuse_above - held
             time.sleep(max(room / _FASTEST_GROWTH_PER_SECOND, _SHORTEST_SLEEP_SECONDS))
+
+    def _is_spared(self, router: Router, held: int) -> bool:
+        """Whether the excess is one large response, which was admitted for being alone."""
+        large = [call.has_large_response for call in router.calls() if not call.is_small]
+        return large == [True] and held <= self.budget.alone_above
 
     def _resident_and_shared(self) -> tuple[int, int]:
         resident, shared = os.pread(self._statm, _STATM_BYTES, 0).split()[1:3]

@@ -37,8 +37,9 @@ MAX_UNARY_CALLS = 1024
 _MAX_SOLVING = 32
 _MAX_SOLVING_LARGE = 2
 _LARGE_REQUEST_BYTES = MIB
-# A response exists as bytes, and in gRPC's buffers.
+# A response exists as bytes and in gRPC's buffers, and under TLS once more, encrypted.
 _RESPONSE_COPIES = 2
+_TLS_RESPONSE_COPIES = 3
 # A large request needs room to be decoded, and must leave room for those ahead of it to finish.
 _QUEUED_COPIES = 6
 _WARMING_UP = "the daemon is warming up"
@@ -64,6 +65,7 @@ class BeamformingService:
         self.pools = self.call_pool, self.stream_pool
         self._policy = settings.policy.packed()
         self._max_response_bytes = settings.max_response_bytes
+        self._has_tls = settings.tls_files is not None
         self._counter_pool = counter_pool
         self._call_permits = _semaphore(_MAX_SOLVING)
         self._stream_permits = _semaphore(_MAX_SOLVING)
@@ -82,13 +84,14 @@ class BeamformingService:
             raise RefusalError(StatusCode.UNAVAILABLE, _WARMING_UP)
         if call.context.time_remaining() <= 0:
             raise RefusalError(StatusCode.DEADLINE_EXCEEDED, "the deadline has passed")
+        reserve = partial(self._reserve, call)
         solver_counters = self._counter_pool.borrow()
         try:
-            return self.solver(message, data, self._policy, solver_counters, self._reserve)
+            return self.solver(message, data, self._policy, solver_counters, reserve)
         finally:
             self._counter_pool.give_back(solver_counters)
 
-    def _reserve(self, response_bytes: int) -> AbstractContextManager[None]:
+    def _reserve(self, call: Call, response_bytes: int) -> AbstractContextManager[None]:
         if response_bytes > self._max_response_bytes:
             raise ValueError(
                 f"the response would take {response_bytes} bytes, and the daemon's "
@@ -101,7 +104,10 @@ class BeamformingService:
                 f"room for {most}; send fewer rows at a time, or choose a smaller matrix format"
             )
             raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
-        return self.memory.reserve(_RESPONSE_COPIES * response_bytes)
+        is_encrypted = self._has_tls and not call.context.peer().startswith("unix:")
+        copies = _TLS_RESPONSE_COPIES if is_encrypted else _RESPONSE_COPIES
+        call.has_large_response = True
+        return self.memory.reserve(copies * response_bytes, self._is_alone(call))
 
     def _pair(self, data: bytes, call: Call) -> bytes:
         return self.answer_slot(within(MAX_PAIR_REQUEST_BYTES, pb.SolveRequest, data), call, PAIR)
@@ -151,6 +157,7 @@ class BeamformingService:
     def _stream_message(self, data: bytes, call: Call) -> bytes:
         call.last_progress = start = perf_counter()
         call.is_small = len(data) <= _LARGE_REQUEST_BYTES
+        call.has_large_response = False
         try:
             response = self._with_permit(self._stream_permits, self.answer_slot, data, call)
         except Exception as error:
