@@ -135,12 +135,11 @@ class Tally:
         """Limits a little above loads that are known to serve every row."""
         options = {"max_power_watts": slot.median_watts * rng.uniform(1, 3), "best_effort": True}
         alone = solve(slot.scenario, **options, max_antenna_power_watts=1e300)
-        limits = np.where(slot.even_limits < np.inf, 1.15 * alone.antenna_power_watts, np.inf)
-        if np.ptp(slot.even_limits[limits < np.inf]) == 0 and len(alone.status) >= 100:
-            # Alike antennas get alike limits, so the hot ones must pass power to the others.
-            limits = np.where(limits < np.inf, limits[limits < np.inf].mean(), np.inf)
-        status = solve(slot.scenario, **options, max_antenna_power_watts=limits).status
-        self.spare_rows += np.isin(status, SERVED).sum(), np.isin(alone.status, SERVED).sum()
+        loads = alone.antenna_power_watts
+        # With one limit for all, hot antennas must pass power on. A weak one could take none.
+        if loads.min() > 0.2 * loads.mean():
+            status = solve(slot.scenario, **options, max_antenna_power_watts=1.15 * loads.mean()).status
+            self.spare_rows += np.isin(status, SERVED).sum(), np.isin(alone.status, SERVED).sum()
         if not np.any(slot.scenario[0].csi_error):
             loads, rows = loads_that_serve(slot.scenario, rng)
             for policy in ("mute", "share"):

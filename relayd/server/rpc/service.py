@@ -16,7 +16,7 @@ from relayd.server.config.settings import Settings
 from relayd.server.lanes import LaneManager
 from relayd.server.rpc.admission import Pool, Router
 from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse, within
-from relayd.server.rpc.memory import MemoryGuard
+from relayd.server.rpc.memory import MemoryGuard, ShortageError
 from relayd.server.rpc.streams import SHUTTING_DOWN, OpenStreams
 from relayd.server.telemetry.counters import CounterPool, RequestCounter
 from relayd.server.telemetry.logs import log
@@ -37,8 +37,9 @@ MAX_UNARY_CALLS = 1024
 _MAX_SOLVING = 32
 _MAX_SOLVING_LARGE = 2
 _LARGE_REQUEST_BYTES = MIB
-# A response exists as bytes, in gRPC's buffers, and for a moment between the two.
-_RESPONSE_COPIES = 3
+# A response exists as bytes and in gRPC's buffers, and under TLS once more, encrypted.
+_RESPONSE_COPIES = 2
+_TLS_RESPONSE_COPIES = 3
 # A large request needs room to be decoded, and must leave room for those ahead of it to finish.
 _QUEUED_COPIES = 6
 _WARMING_UP = "the daemon is warming up"
@@ -64,6 +65,7 @@ class BeamformingService:
         self.pools = self.call_pool, self.stream_pool
         self._policy = settings.policy.packed()
         self._max_response_bytes = settings.max_response_bytes
+        self._has_tls = settings.tls_files is not None
         self._counter_pool = counter_pool
         self._call_permits = _semaphore(_MAX_SOLVING)
         self._stream_permits = _semaphore(_MAX_SOLVING)
@@ -82,20 +84,30 @@ class BeamformingService:
             raise RefusalError(StatusCode.UNAVAILABLE, _WARMING_UP)
         if call.context.time_remaining() <= 0:
             raise RefusalError(StatusCode.DEADLINE_EXCEEDED, "the deadline has passed")
+        reserve = partial(self._reserve, call)
         solver_counters = self._counter_pool.borrow()
         try:
-            return self.solver(message, data, self._policy, solver_counters, self._reserve)
+            return self.solver(message, data, self._policy, solver_counters, reserve)
         finally:
             self._counter_pool.give_back(solver_counters)
 
-    def _reserve(self, response_bytes: int) -> AbstractContextManager[None]:
+    def _reserve(self, call: Call, response_bytes: int) -> AbstractContextManager[None]:
         if response_bytes > self._max_response_bytes:
             raise ValueError(
                 f"the response would take {response_bytes} bytes, and the daemon's "
                 f"max_response_bytes is {self._max_response_bytes}; send fewer rows at a time, "
                 "or choose a smaller matrix format"
             )
-        return self.memory.reserve(_RESPONSE_COPIES * response_bytes)
+        if response_bytes > (most := self.memory.budget.response):
+            details = (
+                f"the response would take {response_bytes} bytes, and max_memory_bytes leaves "
+                f"room for {most}; send fewer rows at a time, or choose a smaller matrix format"
+            )
+            raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, details)
+        is_encrypted = self._has_tls and not call.context.peer().startswith("unix:")
+        copies = _TLS_RESPONSE_COPIES if is_encrypted else _RESPONSE_COPIES
+        call.has_large_response = True
+        return self.memory.reserve(copies * response_bytes, self._is_alone(call))
 
     def _pair(self, data: bytes, call: Call) -> bytes:
         return self.answer_slot(within(MAX_PAIR_REQUEST_BYTES, pb.SolveRequest, data), call, PAIR)
@@ -145,6 +157,7 @@ class BeamformingService:
     def _stream_message(self, data: bytes, call: Call) -> bytes:
         call.last_progress = start = perf_counter()
         call.is_small = len(data) <= _LARGE_REQUEST_BYTES
+        call.has_large_response = False
         try:
             response = self._with_permit(self._stream_permits, self.answer_slot, data, call)
         except Exception as error:
@@ -181,6 +194,9 @@ class BeamformingService:
         if call.shed_reason or isinstance(error, MemoryError):
             code = StatusCode.RESOURCE_EXHAUSTED
             details = call.shed_reason or "out of memory"
+        elif isinstance(error, ShortageError) and self._is_alone(call):
+            code = error.code
+            details = error.details_if_alone
         elif isinstance(error, RefusalError):
             code = error.code
             details = error.details
@@ -199,6 +215,9 @@ class BeamformingService:
         peer = call.context.peer() or "a client"
         log.warning("refused %s from %s: %s: %s", rpc, peer, code.name, details)
         return code, details
+
+    def _is_alone(self, call: Call) -> bool:
+        return all(c is call or c.is_small for pool in self.pools for c in pool.calls.copy())
 
 
 def _semaphore(count: int) -> SimpleQueue[None]:

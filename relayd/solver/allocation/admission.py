@@ -14,6 +14,7 @@ from relayd.solver.allocation.workspace import (
     Workspace,
     by_row,
     loads_of,
+    total_index,
     weighted_index,
 )
 from relayd.solver.inputs import KernelArguments, block_at, read_values
@@ -92,21 +93,53 @@ def sort_rows(args: KernelArguments, workspace: Workspace, plan: SlotPlan) -> No
         workspace.order.rows[place] = order[place] if place < count else _NO_ROW
 
 
+@inlined
+def _load(workspace: Workspace, plan: SlotPlan, row: int, index: int) -> float:
+    return by_row(loads_of(workspace, plan, row // WIDTH))[index * WIDTH + row % WIDTH]
+
+
+@inlined
+def _add(
+    workspace: Workspace, plan: SlotPlan, row: int, watts: float, sums: Pointer[float]
+) -> None:
+    for index in range(weighted_index(workspace)):
+        sums[index] += watts * _load(workspace, plan, row, index)
+    sums[weighted_index(workspace)] += watts
+
+
 @not_inlined
-def admit_in_order(
-    args: KernelArguments,
-    workspace: Workspace,
-    plan: SlotPlan,
-    limits: Pointer[float],
-    sums: Pointer[float],
-    allots: bool,
-) -> Admission:
-    """Sum each sorted row that fits. If this `allots`, the others lose their allotments.
+def fill_in_order(args: KernelArguments, workspace: Workspace, plan: SlotPlan) -> None:
+    """Allot the pooled limits to the sorted rows, and fill the relaxed sums.
+
+    The first row that does not fit gets what is left, so that the weights make room for it.
+    """
+    limits, sums = workspace.sums.pooled, workspace.sums.relaxed
+    total, weighted = total_index(workspace), weighted_index(workspace)
+    for index in range(weighted + 1):
+        sums[index] = 0.0
+    for block in range(workspace.blocks):
+        workspace.allotments[block] = full(0.0)
+    for place in range(args.rows):
+        row = workspace.order.rows[place]
+        if row == _NO_ROW:
+            break
+        request = by_row(plan.requests)[row]
+        room = (limits[total] - sums[total]) / _load(workspace, plan, row, total)
+        watts = max(min(request, room, limits[weighted] - sums[weighted]), 0.0)
+        by_row(workspace.allotments)[row] = watts
+        _add(workspace, plan, row, watts, sums)
+        if watts < request:
+            break
+
+
+@not_inlined
+def admit_in_order(args: KernelArguments, workspace: Workspace, plan: SlotPlan) -> Admission:
+    """Sum each sorted row that fits the backed-off limits. The others lose their allotments.
 
     A dearer row may fit after a cheaper one did not, if it loads other antennas.
     """
-    weighted = weighted_index(workspace)
-    for index in range(weighted + 1):
+    limits, sums = workspace.sums.backed_off, workspace.sums.allotted
+    for index in range(weighted_index(workspace) + 1):
         sums[index] = 0.0
     ok_rows = best_effort_rows = 0
     rejected_watts = math.inf
@@ -118,15 +151,11 @@ def admit_in_order(
             break
         watts = by_row(plan.requests)[row]
         is_short = workspace.order.keys[row] < 0
-        loads = by_row(loads_of(workspace, plan, row // WIDTH))
-        offset = row % WIDTH
-        has_room = sums[weighted] + watts <= limits[weighted]
-        for index in range(weighted):
-            has_room &= sums[index] + watts * loads[index * WIDTH + offset] <= limits[index]
+        has_room = True
+        for index in range(weighted_index(workspace)):
+            has_room &= sums[index] + watts * _load(workspace, plan, row, index) <= limits[index]
         if has_room:
-            for index in range(weighted):
-                sums[index] += watts * loads[index * WIDTH + offset]
-            sums[weighted] += watts
+            _add(workspace, plan, row, watts, sums)
             ok_rows += not is_short
             best_effort_rows += is_short
             if rejected_watts < math.inf:
@@ -134,6 +163,5 @@ def admit_in_order(
             continue
         if rejected_watts == math.inf:
             rejected_watts, rejected_is_short = watts, is_short
-        if allots:
-            by_row(workspace.allotments)[row] = 0.0
+        by_row(workspace.allotments)[row] = 0.0
     return Admission(ok_rows, best_effort_rows, rejected_watts - excess_watts)

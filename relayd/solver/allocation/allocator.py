@@ -134,9 +134,11 @@ def _plan(job: Pointer[Job]) -> tuple[int, Assessment, int, int]:
         started = now
         relaxed_cap = relax(args, workspace, plan_of(workspace, latest), assessment.demand)
         if plans == 1 and workspace.antennas:
-            sample_downlinks(args, workspace, plan_of(workspace, latest))
-        step = step_weights(workspace, plans == 1)
-        if step.length < _LEAST_STEP and not assessment.allotment.is_misshapen:
+            sample_downlinks(args, workspace)
+        step = step_weights(workspace, plans == 1, tune(args, 4, 2.0))
+        if step.length < _LEAST_STEP and not (
+            assessment.allotment.is_misshapen or assessment.is_catching_up
+        ):
             stop_reason = STALLED
             break
         cap = _next_cap(assessment, relaxed_cap, step)
@@ -145,14 +147,15 @@ def _plan(job: Pointer[Job]) -> tuple[int, Assessment, int, int]:
             int(tune(args, 1, 2.0) if rows > _FULL_SLOT_ROWS // 2 else tune(args, 3, 6.0)),
             int(tune(args, 2, 6.0)),
         )
-        steps = warm if step.length else UNTIL_PROVEN
-        run_pass(job, Pass(PLAN, latest, 1 - best, cap, steps, step.length > 0.0, delivery))
+        has_new_weights = step.length > 0.0 or assessment.is_catching_up
+        steps = warm if has_new_weights else UNTIL_PROVEN
+        run_pass(job, Pass(PLAN, latest, 1 - best, cap, steps, has_new_weights, delivery))
         latest = 1 - best
         plans += 1
         assessment = assess(args, workspace, plan_of(workspace, latest), cap, 0.0)
         if not is_better(best_assessment, assessment):
             best, best_assessment = latest, assessment
-    if best != latest:
+    if best != latest or stop_reason == STALLED:
         assess(args, workspace, plan_of(workspace, best), best_assessment.demand.planned_cap, 0.0)
     return best, best_assessment, plans, stop_reason
 

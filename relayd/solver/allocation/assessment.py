@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
+from relayd.jit.vectors import count_rows
 from relayd.solver.allocation import policies
 from relayd.solver.allocation.capping import fits, sum_at_cap, useful_cap
 from relayd.solver.allocation.limits import back_off_by, back_off_for_rounding
@@ -14,7 +15,7 @@ from relayd.solver.allocation.workspace import (
     total_index,
     weighted_index,
 )
-from relayd.solver.inputs import KernelArguments
+from relayd.solver.inputs import KernelArguments, tune
 
 # Where every row is served, plans end at this duality gap, as a share of the power: 0.035 dB.
 POWER_GAP = 0.008
@@ -27,6 +28,7 @@ class Assessment(NamedTuple):
     allotment: Allotment
     total_watts: float  # that are allotted. This decides between plans of equal merit
     may_all_fit: bool  # under other weights
+    is_catching_up: bool  # rows that follow the weights only in part would now go much further
     is_converged: bool
 
 
@@ -53,6 +55,15 @@ def _duality_gap(workspace: Workspace, all_fit: bool) -> float:
     return gap if all_fit else gap + min(room, sums.backed_off[total]) - used[total]
 
 
+@inlined
+def _is_catching_up(args, workspace: Workspace, plan: SlotPlan) -> bool:
+    behind = rows = 0
+    for block in range(workspace.blocks):
+        behind += count_rows(plan.shapes[block].is_behind)
+        rows += count_rows(plan.requests[block] > 0.0)
+    return behind > tune(args, 6, 0.02) * rows
+
+
 @not_inlined
 def assess(
     args: KernelArguments, workspace: Workspace, plan: SlotPlan, planned_cap: float, back_off: float
@@ -75,7 +86,16 @@ def assess(
         is_converged = gap <= POWER_GAP * sums.requested[total] and not allotment.is_misshapen
     else:
         is_converged = gap < allotment.negligible_watts and not may_all_fit
-    return Assessment(demand, allotment, sums.allotted[total], may_all_fit, is_converged)
+    # The gap says nothing of such rows, since it takes each plan to be the best for the weights.
+    is_catching_up = _is_catching_up(args, workspace, plan)
+    return Assessment(
+        demand=demand,
+        allotment=allotment,
+        total_watts=sums.allotted[total],
+        may_all_fit=may_all_fit,
+        is_catching_up=is_catching_up,
+        is_converged=is_converged & (not is_catching_up),
+    )
 
 
 @inlined

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.pointers import Pointer
-from relayd.jit.vectors import Floats, Mask, full, maximum, sqrt, where
+from relayd.jit.vectors import Floats, Mask, full, maximum, no_rows, sqrt, where
 from relayd.model import slot
 from relayd.solver.allocation import policies
 from relayd.solver.allocation.workspace import Shape, SlotPlan, Workspace, loads_of, total_index
@@ -99,7 +99,7 @@ def request_for(
     # A plan that is at its need stays as it is, since scaling would only add rounding.
     alpha = where(is_ok & ~direction.is_at_need, scale_matrix(sqrt(need / watts), alpha), alpha)
     return Request(
-        shape=Shape(alpha, where(is_ok, need, watts), price, shortfalls, full(math.inf)),
+        shape=Shape(alpha, where(is_ok, need, watts), price, shortfalls, full(math.inf), no_rows()),
         watts=where(is_ok, need, where(is_short, limit, full(0.0))),
         deficit=where(is_short & ~is_ok, maximum(deficit, 1e-300), full(0.0)),
         need_watts=need / price,

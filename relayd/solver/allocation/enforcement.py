@@ -44,7 +44,7 @@ def mute_what_does_not_fit(args: KernelArguments, workspace: Workspace, plan: Sl
         plan.deficits[index] = where(status == BEST_EFFORT, from_db(-margin_db), zero)
     back_off_by(workspace, GUARD_SHARE)
     sort_rows(args, workspace, plan)
-    admit_in_order(args, workspace, plan, workspace.sums.backed_off, workspace.sums.allotted, True)
+    admit_in_order(args, workspace, plan)
     powers = pointer_to(np.float64, figure_address(args, slot.POWER, 0))
     for row in range(args.rows):
         if by_row(plan.requests)[row] > by_row(workspace.allotments)[row]:

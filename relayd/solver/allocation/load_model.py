@@ -8,15 +8,15 @@ import numpy as np
 from relayd.jit.llvm import WIDTH, inlined, not_inlined
 from relayd.jit.memory import pointer_to
 from relayd.jit.pointers import Pointer
-from relayd.jit.vectors import count_rows, full, sum_rows, where
+from relayd.jit.vectors import full, sum_rows, where
 from relayd.model.fields import CF32, CF64
 from relayd.model.slot import sample_bytes
 from relayd.solver.allocation.workspace import (
     MODEL_ROWS,
     MODEL_VECTORS,
-    SlotPlan,
     Workspace,
     by_row,
+    weighted_index,
 )
 from relayd.solver.inputs import KernelArguments
 
@@ -51,25 +51,22 @@ def _take_downlink(args: KernelArguments, workspace: Workspace, address: int, pl
 
 
 @not_inlined
-def sample_downlinks(args: KernelArguments, workspace: Workspace, plan: SlotPlan) -> None:
-    """Fill the model's gains, from rows that are evenly spread over those that request power."""
+def sample_downlinks(args: KernelArguments, workspace: Workspace) -> None:
+    """Fill the model's gains from rows at even steps through the relaxed allotments' sum."""
     buffers = args.buffers
     for index in range(MODEL_VECTORS * workspace.antennas):
         workspace.weights.gains[index] = full(0.0)
-    count = 0
-    for block in range(workspace.blocks):
-        count += count_rows(plan.requests[block] > 0.0)
-    wanted = min(count, MODEL_ROWS)
     row_bytes = args.antennas * sample_bytes(args.channel_format)
     first, second = buffers.downlink1 or buffers.channel1, buffers.downlink2 or buffers.channel2
-    seen = taken = 0
+    step = workspace.sums.relaxed[weighted_index(workspace)] / MODEL_ROWS
+    watts = 0.0
+    taken = 0
     for row in range(args.rows):
-        if by_row(plan.requests)[row] > 0.0:
-            if taken * count <= seen * wanted:
-                _take_downlink(args, workspace, first + row * row_bytes, 2 * taken)
-                _take_downlink(args, workspace, second + row * row_bytes, 2 * taken + 1)
-                taken += 1
-            seen += 1
+        watts += by_row(workspace.allotments)[row]
+        while taken < MODEL_ROWS and watts > (taken + 0.5) * step:
+            _take_downlink(args, workspace, first + row * row_bytes, 2 * taken)
+            _take_downlink(args, workspace, second + row * row_bytes, 2 * taken + 1)
+            taken += 1
 
 
 @not_inlined

@@ -6,10 +6,10 @@ From then on it follows them only part of the way, as W^t.
 
 import math
 
-from relayd.jit.decibels import from_db
+from relayd.jit.decibels import from_db, to_db
 from relayd.jit.llvm import WIDTH, inlined, not_inlined
 from relayd.jit.pointers import Pointer
-from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, minimum, sqrt, where
+from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, minimum, no_rows, sqrt, where
 from relayd.model import slot
 from relayd.solver.allocation import policies
 from relayd.solver.allocation.demand import (
@@ -38,7 +38,7 @@ from relayd.solver.blocks.memory import BlockMemory
 from relayd.solver.blocks.planning import exact_channel_plan, robust_problem
 from relayd.solver.blocks.reducing import uncertainty_of
 from relayd.solver.effort import is_needed
-from relayd.solver.inputs import Block, KernelArguments, has_flag, read_values
+from relayd.solver.inputs import Block, KernelArguments, has_flag, read_values, tune
 from relayd.solver.reduced.algebra import Matrix
 from relayd.solver.reduced.guarantee import is_uncertain
 from relayd.solver.reduced.problem import is_feasible, problem_for
@@ -54,7 +54,7 @@ _LEAST_SPAN_CHANGE, _MOST_SPAN_CHANGE = 0.05, 2.0
 
 @inlined
 def _follow_weights(workspace: Workspace, span: Floats, roots: Pointer[Floats]) -> Floats:
-    """Fill `roots` for rows with this span, and return the share t of the log weights in them."""
+    """Fill `roots` for rows with this span, and return the largest log weight in them."""
     logs, inverse_roots, _, _, _ = workspace.weights
     largest = 0.0
     for m in range(workspace.antennas):
@@ -65,19 +65,23 @@ def _follow_weights(workspace: Workspace, span: Floats, roots: Pointer[Floats]) 
         roots[m] = full(inverse_roots[m])
         if inverse_roots[m] and any_row(is_clipped):
             roots[m] = where(is_clipped, from_db(share * (_DB_PER_LOG_WEIGHT * logs[m])), roots[m])
-    return share * largest
+    return minimum(span, largest)
 
 
 @inlined
-def _next_span(
-    span: Floats, followed: Floats, headroom: Floats, extra: Floats, is_lost: Mask
-) -> Floats:
-    """What following the weights adds to a row's power grows about as the square of its span."""
+def _span_change(headroom: Floats, extra: Floats, is_lost: Mask) -> Floats:
+    """What following the weights adds to a row's power grows about as the square of its reach."""
     change = _SPAN_AIM * sqrt(headroom / maximum(extra, 1e-300))
     change = minimum(maximum(change, _LEAST_SPAN_CHANGE), _MOST_SPAN_CHANGE)
     # An infinite need, or a row that lost its signal, says nothing of how far is too far.
-    change = where((extra < math.inf) & (headroom >= 0.0), change, where(is_lost, 0.5, full(1.0)))
-    return where(is_lost | (span <= followed), followed * change, span)
+    return where((extra < math.inf) & (headroom >= 0.0), change, where(is_lost, 0.5, full(1.0)))
+
+
+@inlined
+def _with_reach_times(span: Floats, change: Floats, k: float) -> Floats:
+    """A row's reach is 1 − W^(−1/2) for its largest weight. It saturates, as the power does."""
+    reach = change * (1.0 - from_db(span * (k * _DB_PER_LOG_WEIGHT)))
+    return where(reach < 1.0, to_db(1.0 - reach) * (1.0 / (k * _DB_PER_LOG_WEIGHT)), full(math.inf))
 
 
 @inlined
@@ -118,11 +122,13 @@ def _kept_request(
     workspace: Workspace, source: SlotPlan, index: int, has_new_weights: bool
 ) -> tuple[Request, Floats]:
     """The last plan's at the present weights, and the factor by which those change its price."""
-    alpha, watts, price, shortfalls, span = source.shapes[index]
+    alpha, watts, price, shortfalls, span, is_behind = source.shapes[index]
     factor = full(1.0)
     if has_new_weights:
         factor = weighted_sum(workspace, loads_of(workspace, source, index))
-    shape = Shape(alpha, watts * factor, price * factor, in_watts(shortfalls, factor), span)
+    shape = Shape(
+        alpha, watts * factor, price * factor, in_watts(shortfalls, factor), span, is_behind
+    )
     request = where(factor > 0.0, source.requests[index] * factor, full(0.0))
     return Request(shape, request, source.deficits[index], full(math.inf)), factor
 
@@ -167,11 +173,18 @@ def plan_block_again(
 
     is_kept = ~(request.watts > 0.0)
     span = last.span
+    is_behind = no_rows()
     if any_row(may_send & (is_kept | (span < math.inf))):
         free_watts = workspace.needs[index]
         headroom = where(may_be_short, math.nan, limit_watts - free_watts)
         extra = request.need_watts - free_watts
-        span = _next_span(span, followed, headroom, extra, wanted & is_kept)
+        is_lost = wanted & is_kept
+        change = _span_change(headroom, extra, is_lost)
+        is_clipped = is_lost | (span <= followed)
+        span = where(is_clipped, _with_reach_times(followed, change, tune(args, 5, 1.0)), span)
+        is_behind = (
+            is_clipped & (is_lost | (change > tune(args, 7, 1.2))) & (span > tune(args, 8, 0.1))
+        )
         kept, factor = _kept_request(workspace, source, index, this_pass.has_new_weights)
         request = where(is_kept, kept, request)
         for m in range(workspace.antennas):
@@ -180,7 +193,7 @@ def plan_block_again(
             kept_root = roots_of(workspace, source, index)[m]
             memory.inverse_roots[m] = where(is_kept, kept_root, memory.inverse_roots[m])
     shape = request.shape
-    shape = Shape(shape.alpha, shape.watts, shape.price, shape.shortfalls, span)
+    shape = Shape(shape.alpha, shape.watts, shape.price, shape.shortfalls, span, is_behind)
     request = Request(shape, request.watts, request.deficit, request.need_watts)
     store_request(workspace, target, index, request, memory.loads)
     for m in range(workspace.antennas):

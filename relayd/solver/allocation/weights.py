@@ -93,7 +93,9 @@ def _covariance(
 
 
 @inlined
-def _add_secant(workspace: Workspace, steps: Pointer[float], new_logs: Pointer[float]) -> None:
+def _add_secant(
+    workspace: Workspace, steps: Pointer[float], new_logs: Pointer[float], longest: float
+) -> None:
     """Anderson's method of depth one."""
     n = workspace.antennas
     sums = workspace.sums
@@ -107,7 +109,7 @@ def _add_secant(workspace: Workspace, steps: Pointer[float], new_logs: Pointer[f
         moves[m] = last_logs[m] + last_steps[m] - new_logs[m]
     blend = -_covariance(changes, steps, shares, n) / _covariance(changes, changes, shares, n)
     relative = _covariance(steps, steps, shares, n) / _covariance(moves, moves, shares, n)
-    most = _LONGEST_CORRECTION * math.sqrt(relative)
+    most = longest * math.sqrt(relative)
     if not (abs(blend) < math.inf and most >= 0.0):
         return
     blend = min(max(blend, -most), most)
@@ -121,7 +123,7 @@ def _add_secant(workspace: Workspace, steps: Pointer[float], new_logs: Pointer[f
 
 
 @not_inlined
-def step_weights(workspace: Workspace, is_first: bool) -> Step:
+def step_weights(workspace: Workspace, is_first: bool, longest: float) -> Step:
     n = workspace.antennas
     sums = workspace.sums
     logs, inverse_roots, last_logs, last_steps, _ = workspace.weights
@@ -133,7 +135,7 @@ def step_weights(workspace: Workspace, is_first: bool) -> Step:
     for m in range(n):
         new_logs[m] = logs[m] + steps[m]
     if not is_first:
-        _add_secant(workspace, steps, new_logs)
+        _add_secant(workspace, steps, new_logs, longest)
 
     length = pool = new_pool = 0.0
     for m in range(n):

@@ -44,7 +44,8 @@ class Shape(NamedTuple):
     watts: Floats  # the weighted power of α as it stands
     price: Floats  # the weighted watts in each true watt
     shortfalls: Shortfalls  # for a power in weighted watts
-    span: Floats  # the largest log weight that each row follows
+    span: Floats  # the largest log weight that each row is to follow next
+    is_behind: Mask  # this plan follows much less than that
 
 
 class SlotPlan(NamedTuple):

@@ -18,9 +18,9 @@ from relayd.model.fields import CF64
 from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.scratch import Antennas, Rows, Scratch, load_samples
 from relayd.solver.antennas.subspace import Subspace, energy_of, span, with_basis_norm
-from relayd.solver.antennas.whitening import Cholesky, to_antennas, whiten
+from relayd.solver.antennas.whitening import Cholesky, noise_through, to_antennas, whiten
 from relayd.solver.inputs import Block, KernelArguments, Values
-from relayd.solver.reduced.algebra import stretch
+from relayd.solver.reduced.algebra import conjugate, stretch
 from relayd.solver.reduced.guarantee import CsiError
 from relayd.solver.reduced.problem import Geometry, Link, Receiver
 
@@ -81,6 +81,17 @@ def whitened_subspace(
     to_antennas(cholesky, n, scratch.receive1)
     to_antennas(cholesky, n, scratch.receive2)
     return with_basis_norm(subspace, scratch.receive1, scratch.receive2, n)
+
+
+@not_inlined
+def noise_in_span(cholesky: Cholesky, scratch: Scratch) -> Floats:
+    """R's trace over the plane of the uplinks. No unit beam in that plane hears more noise."""
+    n = scratch.antennas
+    plane = span(scratch.channel1, scratch.channel2, scratch.row, n, (full(1.0), full(1.0)))
+    for j in range(n):
+        scratch.along[j] = stretch(plane.inverse1, conjugate(scratch.channel1[j]))
+        scratch.across[j] = stretch(plane.inverse_rest, conjugate(scratch.row[j]))
+    return noise_through(cholesky, n, scratch.along) + noise_through(cholesky, n, scratch.across)
 
 
 @inlined

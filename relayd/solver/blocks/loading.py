@@ -8,7 +8,7 @@ noise holds for less, so a row that suffers is planned in these ways too, and ta
 from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
-from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, no_rows, where
+from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, minimum, no_rows, where
 from relayd.solver.antennas.reduction import errors_at_antennas
 from relayd.solver.antennas.weighting import Weights
 from relayd.solver.blocks.memory import BlockMemory
@@ -50,6 +50,17 @@ def _sure_signal(reduced: ReducedBlock) -> Floats:
 
 
 @inlined
+def _faint_sinr(reduced: ReducedBlock) -> Floats:
+    """About the most that a row with large errors can reach; if it has no signal, how far off."""
+    geometry = reduced.context.link.geometry
+    snr1, snr2 = geometry.snr1, geometry.snr2
+    # Such errors bring back all of the echo, and twice the noise.
+    ceiling = minimum(snr2 / (snr1 + 2.0), snr1 / (snr2 + 2.0))
+    signal = _sure_signal(reduced)
+    return where(signal > 0.0, signal * signal * ceiling, signal)
+
+
+@inlined
 def _worth_trying(planned: PlannedBlock) -> AssumedNoise:
     reduced, plan, status = planned
     output, basis, _, uncertainty, _ = reduced.context
@@ -65,9 +76,10 @@ def _worth_trying(planned: PlannedBlock) -> AssumedNoise:
     quietest_watts = basis.noise_watts / (basis.up.basis_norm * basis.up.basis_norm)
     is_noticeable = loading_watts(reduced.values) > _NOTICEABLE * quietest_watts
     has_errors = maximum(first.uplink, second.uplink) > 0.0
+    is_faint = _sure_signal(reduced) < _FAINT_SIGNAL
     return AssumedNoise(
         is_loaded=is_usable & (is_costly | falls_short) & is_magnified & is_noticeable,
-        is_flattened=is_usable & falls_short & has_errors & (_sure_signal(reduced) < _FAINT_SIGNAL),
+        is_flattened=is_usable & falls_short & has_errors & is_faint,
     )
 
 
@@ -84,15 +96,16 @@ def _best_of_all(
     _, basis, _, uncertainty, effort = reduced.context
     block = reduced.context.output.block
     need = need_watts(plan, status, basis.watts)
-    signal = _sure_signal(reduced)
+    sinr = _faint_sinr(reduced)
     has_large_errors = uncertainty.error1.uplink + uncertainty.error2.uplink > _LARGE_ERRORS
     chosen = true_noise()
+    is_faint = worth_trying.is_flattened
     is_current = True  # `reduced` and the scratch are for the chosen noise
     for is_flattening in (False, True):
         tried = worth_trying.is_loaded
         trial = AssumedNoise(tried, no_rows())
         if is_flattening:
-            tried = worth_trying.is_flattened & ~(status == OK) & (signal < _FAINT_SIGNAL)
+            tried = is_faint & worth_trying.is_flattened & ~(status == OK)
             trial = AssumedNoise(chosen.is_loaded & ~tried, tried)
         if not (any_row(tried) and has_time_to_repeat(effort, 2.0)):
             continue
@@ -100,16 +113,17 @@ def _best_of_all(
         wanted = where(tried, reduced.status, full(SKIPPED))
         other, verdict = plan_rows(args, reduced, True, wanted, seeks_guarantee)
         other_need = need_watts(other, verdict, reduced.context.basis.watts)
-        other_signal = _sure_signal(reduced)
+        other_sinr = _faint_sinr(reduced)
         # With no guarantee either way, best effort gains where the errors were taking its signal.
-        is_stronger = other_signal > signal if is_flattening else has_large_errors
+        is_stronger = other_sinr > sinr if is_flattening else has_large_errors
         wins = tried & ((other_need < need) | (~(status == OK) & is_stronger))
         plan = where(wins, other, plan)
         need = where(wins, other_need, need)
-        signal = where(wins, other_signal, signal)
+        sinr = where(wins, other_sinr, sinr)
         # Only the verdict for the true covariance is a proof.
         status = where(wins & (verdict == OK), OK, status)
         chosen = where(wins, trial, chosen)
+        is_faint = where(wins, _sure_signal(reduced) < _FAINT_SIGNAL, is_faint)
         is_current = not any_row(tried & ~wins)
     if not is_current:
         reduced = reduce_block_not_inlined(args, block, memory, weights, chosen)

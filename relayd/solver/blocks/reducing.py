@@ -16,6 +16,7 @@ from relayd.solver.antennas.reduction import (
     link_between,
     load_downlinks,
     load_uplinks,
+    noise_in_span,
     whitened_subspace,
 )
 from relayd.solver.antennas.scratch import Rows, scratch_in
@@ -48,7 +49,7 @@ class AssumedNoise(NamedTuple):
     """The rows whose receive beams are formed for more noise than there is."""
 
     is_loaded: Mask  # their covariance gets diagonal loading
-    is_flattened: Mask  # it is replaced by white noise, with its whole trace on each antenna
+    is_flattened: Mask  # it is replaced by white noise that is no weaker where the beams point
 
 
 class ReducedBlock(NamedTuple):
@@ -189,8 +190,8 @@ def reduce_block(
             factor = memory.loaded_cholesky
             loading = where(assumed.is_loaded, loading_watts(values) / noise.watts, full(0.0))
             trace = factorise(_covariances(args, block), n, loading, factor).trace
-            make_white(factor, n, trace, assumed.is_flattened)
-            trace = where(assumed.is_flattened, n * trace, trace)
+        if any_row(assumed.is_flattened):
+            make_white(factor, n, noise_in_span(cholesky, scratch), assumed.is_flattened)
         up = whitened_subspace(factor, scratch, scales)
         condition = maximum(up.basis_norm * sqrt(trace), 1.0)
         if any_row(noise.has_dead_antenna):

@@ -58,5 +58,5 @@ stops_at_targets = _constant("STOPS_AT_TARGETS")
 resizes_rows = _constant("RESIZES_ROWS")
 # Fill the workspace's allotments and their sums, within the backed-off limits. Gives an Allotment.
 allot = _function("allot")
-# After that, fill the relaxed sums, within the pooled limits. Gives the cap that those allow.
+# After that, fill them and the relaxed sums within the pooled limits. Gives the cap for those.
 relax = _function("relax")

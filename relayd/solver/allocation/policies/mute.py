@@ -5,7 +5,7 @@ import math
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.pointers import Pointer
 from relayd.jit.vectors import count_rows
-from relayd.solver.allocation.admission import admit_in_order, sort_rows
+from relayd.solver.allocation.admission import admit_in_order, fill_in_order, sort_rows
 from relayd.solver.allocation.policies.allotment import Allotment, Demand
 from relayd.solver.allocation.workspace import SlotPlan, Workspace, weighted_index
 from relayd.solver.inputs import KernelArguments
@@ -26,7 +26,6 @@ def _copy_requested(workspace: Workspace, sums: Pointer[float]) -> None:
 
 @not_inlined
 def allot(args: KernelArguments, workspace: Workspace, plan: SlotPlan, demand: Demand) -> Allotment:
-    sums = workspace.sums
     ok_rows = best_effort_rows = 0
     for block in range(workspace.blocks):
         workspace.allotments[block] = plan.requests[block]
@@ -35,21 +34,18 @@ def allot(args: KernelArguments, workspace: Workspace, plan: SlotPlan, demand: D
         best_effort_rows += count_rows(requests & is_short)
     missing_watts = 0.0
     if demand.all_fit:
-        _copy_requested(workspace, sums.allotted)
+        _copy_requested(workspace, workspace.sums.allotted)
     else:
         sort_rows(args, workspace, plan)
-        admission = admit_in_order(args, workspace, plan, sums.backed_off, sums.allotted, True)
-        ok_rows, best_effort_rows, missing_watts = admission
+        ok_rows, best_effort_rows, missing_watts = admit_in_order(args, workspace, plan)
     merit = ok_rows + _BEST_EFFORT_MERIT * best_effort_rows
     return Allotment(cap=math.inf, merit=merit, negligible_watts=missing_watts, is_misshapen=False)
 
 
 @inlined
 def relax(args: KernelArguments, workspace: Workspace, plan: SlotPlan, demand: Demand) -> float:
-    sums = workspace.sums
-    if not demand.all_fit:
-        admit_in_order(args, workspace, plan, sums.pooled, sums.relaxed, False)
-    # If no row fits even then, the requests still show which antennas are in the way.
-    if demand.all_fit or not sums.relaxed[weighted_index(workspace)]:
-        _copy_requested(workspace, sums.relaxed)
+    if demand.all_fit:
+        _copy_requested(workspace, workspace.sums.relaxed)
+    else:
+        fill_in_order(args, workspace, plan)
     return math.inf

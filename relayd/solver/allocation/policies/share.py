@@ -77,4 +77,6 @@ def relax(_args: KernelArguments, workspace: Workspace, plan: SlotPlan, demand: 
     if not demand.all_fit:
         cap = min(highest_cap(workspace, plan, workspace.sums.pooled, demand.planned_cap), cap)
     sum_at_cap(workspace, plan, plan.requests, cap, workspace.sums.relaxed)
+    for block in range(workspace.blocks):
+        workspace.allotments[block] = minimum(plan.requests[block], cap)
     return cap
