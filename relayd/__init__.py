@@ -10,16 +10,28 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from relayd.client import Client, DaemonError, Stream
     from relayd.client.lane import Lane
+    from relayd.common.grouping import group_subcarriers
     from relayd.model import Solution, Status, Terminal
     from relayd.solver import solve
 
 __version__ = "1.2.0"
-__all__ = ["Client", "DaemonError", "Lane", "Solution", "Status", "Stream", "Terminal", "solve"]
+__all__ = [
+    "Client",
+    "DaemonError",
+    "Lane",
+    "Solution",
+    "Status",
+    "Stream",
+    "Terminal",
+    "group_subcarriers",
+    "solve",
+]
 
 # Imported on first use, so that `relayd --help` and a plain client never pay for Numba.
 _HOMES = {
     "relayd.client": ("Client", "DaemonError", "Stream"),
     "relayd.client.lane": ("Lane",),
+    "relayd.common.grouping": ("group_subcarriers",),
     "relayd.model": ("Solution", "Status", "Terminal"),
     "relayd.solver": ("solve",),
 }

@@ -1,4 +1,4 @@
-/* Send slots through the shared-memory lane, and check each answer against the channels.
+/* Group a carrier's subcarriers into rows, solve them on the lane, and check each answer.
  *
  *     cc -O2 -Iinclude examples/lane/controller.c -lm -o controller
  *     ./controller "$(relayd lane --max-rows 273)"
@@ -12,13 +12,30 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "group_subcarriers.h"
 #include "relayd_lane.h"
 
-enum { ANTENNAS = 4, SLOTS = 1000, GIVE_UP_SECONDS = 30, RETRY_MICROSECONDS = 10000 };
+enum { ANTENNAS = 4, GROUP_SIZE = 24, SLOTS = 1000 };
+enum { GIVE_UP_SECONDS = 30, RETRY_MICROSECONDS = 10000 };
+/* A row's powers and noises are sums over its subcarriers. */
 static const double POWER_WATTS = 10, NOISE_WATTS = 1, TARGET_DB = 10;
+static const double SPACING_HERTZ = 30e3, MAX_TIMING_OFFSET_SECONDS = 1e-6;
 
 static float complex random_gain(void) {
     return (float complex)(sqrt(-log(1 - drand48())) * cexp(2 * M_PI * I * drand48()));
+}
+
+/* In place of a channel estimator, each group fades as one, and the terminal is early or late. */
+static void write_channel(float complex *channel, uint32_t rows) {
+    const double offset_seconds = (2 * drand48() - 1) * MAX_TIMING_OFFSET_SECONDS;
+    const float complex turn = (float complex)cexp(-2 * M_PI * I * SPACING_HERTZ * offset_seconds);
+    float complex group[GROUP_SIZE * ANTENNAS];
+    for (uint32_t row = 0; row < rows; row++) {
+        for (int m = 0; m < ANTENNAS; m++) group[m] = random_gain();
+        for (int i = ANTENNAS; i < GROUP_SIZE * ANTENNAS; i++)
+            group[i] = group[i - ANTENNAS] * turn;
+        group_subcarriers(group, GROUP_SIZE, ANTENNAS, channel + row * ANTENNAS);
+    }
 }
 
 /* The terminal with channel `own` hears transpose(own) * A. Nothing is conjugated. */
@@ -73,10 +90,8 @@ static int run_slot(relayd_lane *lane, long *served, long *wrong) {
     float complex *h1 = lane->channel1, *h2 = lane->channel2;
     const float complex *matrices = lane->matrices;
     int error;
-    for (uint32_t i = 0; i < lane->max_rows * ANTENNAS; i++) {
-        h1[i] = random_gain();
-        h2[i] = random_gain();
-    }
+    write_channel(h1, lane->max_rows);
+    write_channel(h2, lane->max_rows);
     if ((error = relayd_lane_submit(lane)) || (error = relayd_lane_wait(lane, 10))) return error;
     for (uint32_t row = 0; row < lane->max_rows; row++) {
         if (lane->status[row] != RELAYD_OK) continue;

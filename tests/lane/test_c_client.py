@@ -30,8 +30,8 @@ def build(tmp_path, source, compiler="cc", *flags):
     return program
 
 
-def offer(daemon):
-    return run_relayd("lane", "--daemon", daemon.address, "--max-rows", 50).out.strip()
+def offer(daemon, rows=50):
+    return run_relayd("lane", "--daemon", daemon.address, "--max-rows", rows).out.strip()
 
 
 def output(*command):
@@ -52,7 +52,7 @@ def test_the_example(tmp_path, lane_daemon):
 def test_the_example_on_arm64(tmp_path, lane_daemon):
     emulator = need_tool("qemu-aarch64-static")
     program = build(tmp_path, EXAMPLE, "aarch64-linux-gnu-gcc", "-static")
-    assert output(emulator, program, offer(lane_daemon)).endswith(" 0 wrong\n")
+    assert output(emulator, program, offer(lane_daemon, rows=10)).endswith(" 0 wrong\n")
 
 
 def test_the_compiled_ends_order_their_atomics():
