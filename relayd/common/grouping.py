@@ -38,7 +38,7 @@ def group_subcarriers(channel: ArrayLike, size: int) -> NDArray[np.complexfloati
     peak = np.abs(parts).max(axis=(-2, -1), keepdims=True)
     parts /= np.where(peak > 0, peak, 1)
     grouped = _aligned_mean(groups) * peak[..., 0]
-    return grouped.astype(np.complex64 if gains.dtype.char == "F" else np.complex128)
+    return np.asarray(grouped, np.complex64 if gains.dtype.char == "F" else np.complex128)
 
 
 def _checked(channel: ArrayLike) -> NDArray[Any]:

@@ -1,0 +1,104 @@
+"""The relays that the example controller is compared with. Most change one thing in it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import relayd
+from examples.python.closed_loop import Controller, Radio
+from relayd import Solution, Terminal
+from tests.support.physics import antenna_watts, sinrs_db
+
+RESOURCE_BLOCK = 12
+Relay = Callable[[Radio], Controller]
+
+
+def plain_mean(channel: np.ndarray, size: int) -> np.ndarray:
+    return channel.reshape(*channel.shape[:-2], -1, size, channel.shape[-1]).mean(axis=-2)
+
+
+class Unpredicted(Controller):
+    """Solves on the newest estimates."""
+
+    group = staticmethod(relayd.group_subcarriers)
+
+    def channels(self, history: np.ndarray) -> np.ndarray:
+        both = np.array([history[-1], history[-1] * self.radio.calibration])
+        return self.group(both, self.radio.group_size)
+
+
+class PlainMeans(Unpredicted):
+    group = staticmethod(plain_mean)
+
+
+def _solve_for_targets(*terminals: Terminal, **options: Any) -> Solution:
+    """Least power under `share`. A faded row may take four rows' share of the power."""
+    rows, antennas = np.shape(terminals[0].channel)
+    row_watts = 4 * antennas * options["max_antenna_power_watts"] / rows
+    terminals = [replace(t, sinr_target_db=t.sinr_target_db - 30) for t in terminals]  # TEMP
+    return relayd.solve(*terminals, **{"max_power_watts": row_watts} | options)
+
+
+def simple_recipe(radio: Radio) -> Controller:
+    """A row for each resource block, from the mean of its newest estimates, under `share`."""
+    blocks = replace(radio, group_size=RESOURCE_BLOCK)
+    return with_options(PlainMeans, _solve_for_targets, slot_policy="share")(blocks)
+
+
+def row_for_each_block(radio: Radio) -> Controller:
+    return Controller(replace(radio, group_size=RESOURCE_BLOCK))
+
+
+def uncalibrated(radio: Radio) -> Controller:
+    return Controller(replace(radio, calibration=np.ones_like(radio.calibration)))
+
+
+def with_options(
+    kind: type[Controller] = Controller,
+    solve: Callable[..., Solution] = relayd.solve,
+    **changes: Any,
+) -> Relay:
+    return partial(kind, solve=lambda *terminals, **options: solve(*terminals, **options | changes))
+
+
+def _solve_for_white_noise(*terminals: Terminal, **options: Any) -> Solution:
+    covariance = options.pop("relay_noise_covariance")
+    watts = np.diagonal(covariance, axis1=1, axis2=2).real.mean(axis=1)
+    return relayd.solve(*terminals, watts, **options)
+
+
+def _solve_with_csi_error(*terminals: Terminal, **options: Any) -> Solution:
+    """Allow for errors of a tenth of each row's channel."""
+    bounded = (replace(t, csi_error=0.1 * np.linalg.norm(t.channel, axis=1)) for t in terminals)
+    return relayd.solve(*bounded, ignore_echo=True, **options)
+
+
+def _solution_of(
+    matrix: np.ndarray, terminals: Sequence[Terminal], covariance: np.ndarray
+) -> Solution:
+    watts = antenna_watts(matrix, *terminals, covariance).sum(axis=1).astype(float)
+    status = np.full(len(matrix), relayd.Status.BEST_EFFORT, np.uint8)
+    gap_db = np.full(len(matrix), np.nan)
+    return Solution(status, matrix, watts, gap_db, *sinrs_db(matrix, *terminals, covariance))
+
+
+def _solve_as_matched_filter(*terminals: Terminal, **options: Any) -> Solution:
+    """A = conj(g2)·h1ᴴ + conj(g1)·h2ᴴ, of unit vectors. Its rows share relayd's total equally."""
+    covariance = options["relay_noise_covariance"]
+    row_watts = relayd.solve(*terminals, **options).power_watts.mean()
+    vectors = np.conj([[t.channel for t in terminals], [t.downlink for t in terminals]])
+    uplinks, downlinks = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    matrix = np.einsum("trm,trn->rmn", downlinks[::-1], uplinks)
+    watts = antenna_watts(matrix, *terminals, covariance).sum(axis=1).astype(float)
+    return _solution_of(matrix * np.sqrt(row_watts / watts)[:, None, None], terminals, covariance)
+
+
+white_noise = with_options(solve=_solve_for_white_noise)
+with_csi_error = with_options(solve=_solve_with_csi_error)
+matched_filter = with_options(solve=_solve_as_matched_filter)
+sharing = with_options(solve=_solve_for_targets, slot_policy="share")
+muting = with_options(solve=_solve_for_targets, slot_policy="mute")
+told_gains = with_options(return_gains=True)

@@ -1,0 +1,105 @@
+"""A relay's controller for moving terminals: it predicts, groups, solves and applies.
+
+In every slot, pass the radio's estimates to `observe`, and call `solve`. Keep that solution for
+`age_slots` slots, and then pass it to `forward`, with what the relay hears in that slot. Send the
+result in the next slot. docs/on-air.md explains each step, and `make link` runs this on a link.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+import relayd
+
+HISTORY_SLOTS = 40
+PREDICTOR_ORDER = 12
+
+
+@dataclass(frozen=True)
+class Radio:
+    """A terminal's power and both noises are for one subcarrier."""
+
+    tx_power_watts: float
+    noise_watts: float
+    relay_noise_watts: float
+    sinr_target_db: float
+    max_antenna_power_watts: float  # over the carrier, and backed off from saturation
+    calibration: np.ndarray  # each antenna's downlink over its uplink
+    group_size: int = 24  # the terminals' precoding group, in subcarriers
+    age_slots: int = 4  # from the newest pilots to the uplink that is relayed
+
+
+def predict(history: np.ndarray, ahead: int) -> np.ndarray:
+    """One terminal's channel, `ahead` slots after the last of `history`.
+
+    It is a weighted sum of the latest estimates. The weights are those that would have predicted
+    the history itself best, over all subcarriers and antennas, so no Doppler need be known.
+    """
+    order = min(PREDICTOR_ORDER, (len(history) - ahead) // 2)
+    if order < 1:
+        return history[-1]
+    slots = history.reshape(len(history), -1)
+    products = slots.conj() @ slots.T
+    span = order + ahead
+    windows = sum(products[n : n + span, n : n + span] for n in range(len(slots) - span + 1))
+    weights = np.linalg.lstsq(windows[:order, :order], windows[:order, -1], rcond=None)[0]
+    return np.tensordot(weights, history[-order:], axes=1)
+
+
+class Controller:
+    def __init__(self, radio: Radio, solve: Callable[..., relayd.Solution] = relayd.solve) -> None:
+        """To use a daemon, give the `solve` of a stream or of a lane."""
+        self.radio = radio
+        self.solver = solve
+        self.estimates: deque[np.ndarray] = deque(maxlen=HISTORY_SLOTS)
+        self.noises: deque[np.ndarray] = deque(maxlen=HISTORY_SLOTS)
+
+    def observe(self, estimates: np.ndarray, noise: np.ndarray) -> None:
+        """Take a slot's uplinks, (2, subcarriers, M), and an empty symbol, (subcarriers, M)."""
+        self.estimates.append(np.array(estimates, complex))
+        self.noises.append(np.array(noise, complex))
+
+    def solve(self) -> relayd.Solution:
+        radio = self.radio
+        starts = np.arange(0, len(self.noises[-1]), radio.group_size)
+        # A row's powers and noises are sums over its subcarriers, so the limits are true watts.
+        widths = np.diff(starts, append=len(self.noises[-1]))
+        terminals = []
+        for history in np.stack(self.estimates, axis=1):
+            uplink, downlink = self.channels(history)
+            watts = widths * radio.tx_power_watts, widths * radio.noise_watts
+            terminals.append(
+                relayd.Terminal(uplink, *watts, radio.sinr_target_db + 30, downlink=downlink)
+            )
+        return self.solver(
+            *terminals,
+            relay_noise_covariance=np.add.reduceat(self.covariances(), starts),
+            max_antenna_power_watts=radio.max_antenna_power_watts,
+            slot_policy="share",
+            matrix_format="q15",
+        )
+
+    def channels(self, history: np.ndarray) -> np.ndarray:
+        """One terminal's uplink when the relay listens, and its downlink one slot later."""
+        radio = self.radio
+        uplink = predict(history, radio.age_slots)
+        downlink = predict(history, radio.age_slots + 1) * radio.calibration
+        # The less sure a prediction is, the shorter it is. The amplifiers get the whole signal.
+        if uplink.any():
+            uplink = uplink * (np.linalg.norm(history[-1]) / np.linalg.norm(uplink))
+        return relayd.group_subcarriers([uplink, downlink], radio.group_size)
+
+    def covariances(self) -> np.ndarray:
+        """Each subcarrier's E[n·nᴴ]."""
+        snapshots = np.stack(self.noises, axis=-1)
+        antennas, count = snapshots.shape[1:]
+        # The fewer the snapshots, the more diagonal loading their estimate needs.
+        loading = self.radio.relay_noise_watts * np.eye(antennas)
+        return (snapshots @ snapshots.conj().swapaxes(1, 2) + loading) / count
+
+    def forward(self, solution: relayd.Solution, received: np.ndarray) -> np.ndarray:
+        """What to send for the samples `received`, which have shape (subcarriers, M, symbols)."""
+        rows = np.arange(len(received)) // self.radio.group_size
+        return solution.complex_matrix()[rows] @ received
