@@ -38,7 +38,7 @@ accuracy: $(VENV)/dev
 	$(BIN)/python -m benchmarks.accuracy
 
 link: $(VENV)/link
-	$(BIN)/python -m benchmarks.link $(PLOT)
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.link
 
 soak: $(VENV)/dev
 	$(BIN)/python -m benchmarks.soak

@@ -5,6 +5,7 @@ Usage: python -m benchmarks.link [SEED]
 
 import sys
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +27,8 @@ RIVALS = {
     "a matched filter": relays.matched_filter,
 }
 CHANGES = {
-    "none": Controller,
     "no prediction": relays.Unpredicted,
+    "the prediction's error counted as noise": relays.ErrorAsNoise,
     "terminals use return_gains": relays.told_gains,
     "a row for each resource block": relays.row_for_each_block,
     "no calibration": relays.uncalibrated,
@@ -50,17 +51,17 @@ class Link:
         return [draw(scene, fading, rng) for _ in range(DROPS)]
 
     def run(
-        self, name: str, drops: list[Drop], relay: relays.Relay, back_off_db: float = 8
+        self, name: str, drops: list[Drop], relay: relays.Relay = Controller, **hardware: Any
     ) -> tuple[Outcome, np.ndarray]:
         """Print a line of `COLUMNS`. Return the outcome, and which blocks were lost."""
-        outcome = simulate(drops, self.code.bits, relay, back_off_db)
+        outcome = simulate(drops, self.code.bits, relay, **hardware)
         is_lost = self.code.is_lost(outcome.ratios)
         reported, delivered = outcome.sinrs_db()
-        hottest = outcome.hottest_antenna_db()
+        hottest = np.sort(outcome.hottest_antenna_db())[[0, DROPS // 2, -1]]
         figure(
             name,
             f"{reported:5.1f} {delivered:5.1f} {is_lost.sum():4}   "
-            f"median {np.median(hottest):+.1f}, worst {hottest.max():+.1f}",
+            + "least {:+.2f}, median {:+.2f}, most {:+.2f}".format(*hottest),
         )
         return outcome, is_lost
 
@@ -89,29 +90,42 @@ def compare_rivals(link: Link, drops: list[Drop]) -> None:
     )
 
 
+def change_one_thing(link: Link, drops: list[Drop]) -> None:
+    outcome, _ = link.run("nothing", drops)
+    at_most("reported less delivered, dB", np.subtract(*outcome.sinrs_db()), 1)
+    link.run("terminals know their true gains", drops, has_true_gains=True)
+    link.run("that, and linear amplifiers", drops, has_true_gains=True, back_off_db=np.inf)
+    for name, relay in CHANGES.items():
+        link.run(name, drops, relay)
+
+
 def main(seed: int = 0) -> None:
     link = Link(seed)
+    print(f"Each line has the {COLUMNS}.")
     for speed in SPEEDS_KMH:
-        heading(f"{speed} km/h: {COLUMNS}")
-        drops = link.drops(Scene(speed))
-        compare_rivals(link, drops)
-        if speed == 30:
-            outcomes = {n: link.run(f"change: {n}", drops, each)[0] for n, each in CHANGES.items()}
-            at_most("reported less delivered, dB", np.subtract(*outcomes["none"].sinrs_db()), 1)
+        heading(f"{speed} km/h")
+        compare_rivals(link, link.drops(Scene(speed)))
+
+    heading("30 km/h, with one thing changed")
+    change_one_thing(link, link.drops(Scene(30)))
 
     heading("120 km/h, with channels one slot old")
-    link.run("the controller", link.drops(Scene(120, age_slots=1)), Controller)
+    link.run("the controller", link.drops(Scene(120, age_slots=1)))
 
     heading("3 km/h, with no interferer")
     drops = link.drops(Scene(3, interferer_db=-np.inf))
     for name, relay in RIVALS.items():
         link.run(name, drops, relay)
 
+    heading("At rest, with timing offsets up to 1 us, and no prediction")
+    drops = link.drops(Scene(0, timing_offset_seconds=1e-6))
+    link.run("group_subcarriers", drops, relays.Unpredicted)
+    link.run("the plain mean", drops, relays.PlainMeans)
+
     heading("3 km/h, with 6 dB more power at the terminals and the relay")
     drops = with_limit(link.drops(Scene(3, uplink_snr_db=21)), 6)
     for back_off_db in (0, 3, 6, 8, 12):
-        link.run(f"saturation {back_off_db} dB above the limit", drops, Controller, back_off_db)
-    link.run("a row for each resource block", drops, relays.row_for_each_block)
+        link.run(f"saturation {back_off_db} dB above the limit", drops, back_off_db=back_off_db)
 
 
 if __name__ == "__main__":

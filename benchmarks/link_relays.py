@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import relayd
-from examples.python.closed_loop import Controller, Radio
+from examples.python.closed_loop import Controller, Radio, predict
 from relayd import Solution, Terminal
 from tests.support.physics import antenna_watts, sinrs_db
 
@@ -32,6 +32,22 @@ class Unpredicted(Controller):
 
 class PlainMeans(Unpredicted):
     group = staticmethod(plain_mean)
+
+
+class ErrorAsNoise(Controller):
+    """Adds the predictions' error to the relay's noise, and not to the uplinks' norms."""
+
+    def channels(self, history: np.ndarray) -> np.ndarray:
+        radio = self.radio
+        uplink, downlink = (predict(history, radio.age_slots + later)[0] for later in (0, 1))
+        return relayd.group_subcarriers([uplink, downlink * radio.calibration], radio.group_size)
+
+    def covariances(self) -> np.ndarray:
+        histories = np.stack(self.estimates, axis=1)
+        error = sum(predict(history, self.radio.age_slots)[1] for history in histories)
+        subcarriers, antennas = histories.shape[2:]
+        watts = self.radio.tx_power_watts * error / (subcarriers * antennas)
+        return super().covariances() + watts * np.eye(antennas)
 
 
 def _solve_for_targets(*terminals: Terminal, **options: Any) -> Solution:

@@ -40,7 +40,7 @@ class Scene:
     interferer_db: float = 10  # over the noise; the interferer stands still
     timing_offset_seconds: float = 0.5e-6  # each terminal's is uniform within this, either way
     sinr_target_db: float = 12
-    max_antenna_power_watts: float = 2.0 * SUBCARRIERS
+    max_antenna_power_watts: float = 4.0 * SUBCARRIERS
 
 
 class Drop(NamedTuple):
@@ -69,18 +69,8 @@ class Outcome(NamedTuple):
 
     def hottest_antenna_db(self) -> np.ndarray:
         """Over its limit, in each drop."""
-        return 10 * np.log10(self.antenna_load.max(axis=1))
-
-
-def jakes_fading(rng: np.random.Generator, speed: float, slots: int):
-    """Twelve taps that decay exponentially. Rays reach each from all sides, unlike CDL-C's."""
-    delays = np.arange(12) * DELAY_SPREAD_SECONDS / 2
-    profile = np.exp(-delays / DELAY_SPREAD_SECONDS)
-    rays = rayleigh(rng, len(delays), ANTENNAS, 16)
-    doppler_hertz = speed / 3e8 * CARRIER_HERTZ * np.cos(rng.uniform(0, np.pi, rays.shape))
-    turns = np.multiply.outer(np.arange(slots) * SLOT_SECONDS, doppler_hertz)
-    gains = np.sum(rays * np.exp(2j * np.pi * turns), axis=-1)
-    return gains * np.sqrt(profile / profile.sum() / rays.shape[-1])[:, None], delays
+        with np.errstate(divide="ignore"):
+            return 10 * np.log10(self.antenna_load.max(axis=1))
 
 
 def frequency_response(gains: np.ndarray, delays: np.ndarray) -> np.ndarray:
@@ -169,7 +159,7 @@ def receive(heard: np.ndarray, sent: np.ndarray, gains: np.ndarray | None) -> np
 
 
 def relay_slot(
-    drop: Drop, bits: np.ndarray, controller: Controller, back_off_db: float
+    drop: Drop, bits: np.ndarray, controller: Controller, back_off_db: float, has_true_gains: bool
 ) -> tuple[np.ndarray, ...]:
     for observation in drop.observations:
         controller.observe(*observation)
@@ -188,6 +178,9 @@ def relay_slot(
     if solution.gains is not None:
         repeats = SUBCARRIERS // len(solution.gains)
         told = amplitude * np.repeat(solution.gains, repeats, axis=0).transpose(1, 2, 0)
+    if has_true_gains:
+        relayed = controller.forward(solution, amplitude * drop.uplinks.transpose(1, 2, 0))
+        told = np.einsum("inm,nmk->ikn", drop.downlinks, relayed)
     ratios = receive(heard, sent, told)
     return (
         ratios.astype(np.float32),
@@ -202,13 +195,15 @@ def simulate(
     bits: np.ndarray,
     make_controller: Callable[[Radio], Controller],
     back_off_db: float = 8,
+    has_true_gains: bool = False,
 ) -> Outcome:
     """Relay one slot in each drop. The amplifiers saturate `back_off_db` above their limit.
 
-    The terminals measure their gains from the pilots, unless the controller asks for `gains`.
+    The terminals measure their gains from the pilots, unless they have the true ones, or the
+    controller asks relayd for `gains`.
     """
     slots = (
-        relay_slot(drop, own, make_controller(drop.radio), back_off_db)
+        relay_slot(drop, own, make_controller(drop.radio), back_off_db, has_true_gains)
         for drop, own in zip(drops, bits, strict=True)
     )
     return Outcome(*map(np.array, zip(*slots, strict=True)))

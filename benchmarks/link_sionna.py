@@ -28,7 +28,9 @@ class CdlFading:
             AntennaArray(1, n, "single", "V", "omni", CARRIER_HERTZ) for n in (1, ANTENNAS)
         ]
 
-    def __call__(self, rng: np.random.Generator, speed: float, slots: int):
+    def __call__(
+        self, rng: np.random.Generator, speed: float, slots: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         bearing, heading = rng.uniform(-np.pi / 3, np.pi / 3), rng.uniform(0, 2 * np.pi)
         model = CDL(
             "C",

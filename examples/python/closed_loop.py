@@ -14,7 +14,7 @@ import numpy as np
 import relayd
 
 HISTORY_SLOTS = 40
-PREDICTOR_ORDER = 12
+PREDICTOR_ORDER = 8
 
 
 @dataclass(frozen=True)
@@ -31,21 +31,27 @@ class Radio:
     age_slots: int = 4  # from the newest pilots to the uplink that is relayed
 
 
-def predict(history: np.ndarray, ahead: int) -> np.ndarray:
-    """One terminal's channel, `ahead` slots after the last of `history`.
+def predict(history: np.ndarray, ahead: int) -> tuple[np.ndarray, float]:
+    """A channel `ahead` slots after the last of `history`, and the expected energy of its error.
 
-    It is a weighted sum of the latest estimates. The weights are those that would have predicted
-    the history itself best, over all subcarriers and antennas, so no Doppler need be known.
+    Each delay has its own Doppler, so each is predicted from its own past. The weights are those
+    that would have predicted the history itself best, so no speed need be known.
     """
     order = min(PREDICTOR_ORDER, (len(history) - ahead) // 2)
     if order < 1:
-        return history[-1]
-    slots = history.reshape(len(history), -1)
-    products = slots.conj() @ slots.T
+        return history[-1], 0.0
+    taps = np.fft.ifft(history, axis=1, norm="ortho").swapaxes(0, 1)  # (delays, slots, M)
+    products = taps.conj() @ taps.swapaxes(1, 2)
     span = order + ahead
-    windows = sum(products[n : n + span, n : n + span] for n in range(len(slots) - span + 1))
-    weights = np.linalg.lstsq(windows[:order, :order], windows[:order, -1], rcond=None)[0]
-    return np.tensordot(weights, history[-order:], axes=1)
+    starts = range(len(history) - span + 1)
+    correlation = sum(products[:, n : n + span, n : n + span] for n in starts) / len(starts)
+    # Fading looks the same backwards in time, which doubles the evidence.
+    correlation = (correlation + correlation[:, ::-1, ::-1].conj()) / 2
+    past, future = correlation[:, :order, :order], correlation[:, :order, -1:]
+    loading = 1e-6 * past[:, :1, :1] + 1e-100  # for channels that are constant, or zero
+    weights = np.linalg.solve(past + loading * np.eye(order), future)
+    error = correlation[:, -1, -1].sum() - np.vdot(future, weights)
+    return np.fft.fft(np.sum(weights * taps[:, -order:], axis=1), axis=0, norm="ortho"), error.real
 
 
 class Controller:
@@ -84,12 +90,12 @@ class Controller:
     def channels(self, history: np.ndarray) -> np.ndarray:
         """One terminal's uplink when the relay listens, and its downlink one slot later."""
         radio = self.radio
-        uplink = predict(history, radio.age_slots)
-        downlink = predict(history, radio.age_slots + 1) * radio.calibration
-        # The less sure a prediction is, the shorter it is. The amplifiers get the whole signal.
+        uplink, error = predict(history, radio.age_slots)
+        downlink, _ = predict(history, radio.age_slots + 1)
+        # The amplifiers also get the part of the signal that could not be predicted.
         if uplink.any():
-            uplink = uplink * (np.linalg.norm(history[-1]) / np.linalg.norm(uplink))
-        return relayd.group_subcarriers([uplink, downlink], radio.group_size)
+            uplink = uplink * np.sqrt(1 + error / np.linalg.norm(uplink) ** 2)
+        return relayd.group_subcarriers([uplink, downlink * radio.calibration], radio.group_size)
 
     def covariances(self) -> np.ndarray:
         """Each subcarrier's E[n·nᴴ]."""
