@@ -4,19 +4,23 @@ Usage: python -m benchmarks.link [SEED]
 """
 
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+import relayd
 from benchmarks import link_qam as qam
 from benchmarks import link_relays as relays
-from benchmarks.link_simulator import Drop, Outcome, Scene, draw, simulate
+from benchmarks.link_groups import hottest_antenna_db, plain_mean
+from benchmarks.link_simulator import Drop, Outcome, Scene, draw, frequency_response, simulate
 from benchmarks.link_sionna import CdlFading, Code
 from benchmarks.report import at_most, figure, heading
 from examples.python.closed_loop import Controller
 
-DROPS = 100
+DROPS = 64
 SPEEDS_KMH = (3, 30, 120)
 LIMITS_DB = (-3, 0, 3)
 SINR_EDGES_DB = (-np.inf, 9, 10, 11, 12, 13, np.inf)
@@ -39,6 +43,11 @@ CHANGES = {
 }
 
 
+def extremes(values: Sequence[float]) -> str:
+    least, median, most = np.sort(values)[[0, len(values) // 2, -1]]
+    return f"least {least:+.2f}, median {median:+.2f}, most {most:+.2f}"
+
+
 class Link:
     """Every scene draws the same paths, noise and bits, so that only what is named differs."""
 
@@ -57,12 +66,8 @@ class Link:
         outcome = simulate(drops, self.code.bits, relay, **hardware)
         is_lost = self.code.is_lost(outcome.ratios)
         reported, delivered = outcome.sinrs_db()
-        hottest = np.sort(outcome.hottest_antenna_db())[[0, DROPS // 2, -1]]
-        figure(
-            name,
-            f"{reported:5.1f} {delivered:5.1f} {is_lost.sum():4}   "
-            + "least {:+.2f}, median {:+.2f}, most {:+.2f}".format(*hottest),
-        )
+        hottest = extremes(outcome.hottest_antenna_db())
+        figure(name, f"{reported:5.1f} {delivered:5.1f} {is_lost.sum():4}   {hottest}")
         return outcome, is_lost
 
 
@@ -99,6 +104,16 @@ def change_one_thing(link: Link, drops: list[Drop]) -> None:
         link.run(name, drops, relay)
 
 
+def compare_groupings(seed: int) -> None:
+    fading, rng = CdlFading(seed), np.random.default_rng(seed)
+    drops = [[fading(rng, 0, 1) for _ in range(2)] for _ in range(DROPS)]
+    for offset in (0, 0.5e-6, 1e-6):
+        channels = [[frequency_response(g, t + offset)[0] for g, t in drop] for drop in drops]
+        for size, group in product((24, 48), (plain_mean, relayd.group_subcarriers)):
+            hottest = [hottest_antenna_db(each, group, size) for each in channels]
+            figure(f"{1e6 * offset} us late: {group.__name__} of {size}", extremes(hottest))
+
+
 def main(seed: int = 0) -> None:
     link = Link(seed)
     print(f"Each line has the {COLUMNS}.")
@@ -117,15 +132,13 @@ def main(seed: int = 0) -> None:
     for name, relay in RIVALS.items():
         link.run(name, drops, relay)
 
-    heading("At rest, with timing offsets up to 1 us, and no prediction")
-    drops = link.drops(Scene(0, timing_offset_seconds=1e-6))
-    link.run("group_subcarriers", drops, relays.Unpredicted)
-    link.run("the plain mean", drops, relays.PlainMeans)
-
     heading("3 km/h, with 6 dB more power at the terminals and the relay")
     drops = with_limit(link.drops(Scene(3, uplink_snr_db=21)), 6)
     for back_off_db in (0, 3, 6, 8, 12):
         link.run(f"saturation {back_off_db} dB above the limit", drops, back_off_db=back_off_db)
+
+    heading("Exact channels in groups: the hottest antenna's dB over its limit")
+    compare_groupings(seed)
 
 
 if __name__ == "__main__":

@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 
 import relayd
+from benchmarks.link_groups import plain_mean
 from examples.python.closed_loop import Controller, Radio, predict
 from relayd import Solution, Terminal
 from tests.support.physics import antenna_watts, sinrs_db
 
 RESOURCE_BLOCK = 12
 Relay = Callable[[Radio], Controller]
-
-
-def plain_mean(channel: np.ndarray, size: int) -> np.ndarray:
-    return channel.reshape(*channel.shape[:-2], -1, size, channel.shape[-1]).mean(axis=-2)
 
 
 class Unpredicted(Controller):

@@ -5,11 +5,10 @@ import subprocess
 import numpy as np
 import pytest
 
-import relayd
+from benchmarks.link_groups import hottest_antenna_db, plain_mean
 from relayd import group_subcarriers
 from relayd.study.channels import rayleigh
 from tests.lane.test_c_client import EXAMPLE, build
-from tests.support.physics import antenna_watts
 
 SPACING_HERTZ = 30e3
 
@@ -22,26 +21,12 @@ def multipath(rng, subcarriers, offset_seconds=0.0):
     return np.exp(-2j * np.pi * np.outer(frequencies, delays + offset_seconds)) @ taps
 
 
-def plain_mean(channel, size):
-    return channel.reshape(-1, size, channel.shape[-1]).mean(axis=1)
-
-
-def hottest_antenna_db(channels, group, size=24):
-    """Its true power over its limit, when the limit binds."""
-    limit = len(channels[0])
-    rows = [relayd.Terminal(group(h, size), 30 * size, size, 40) for h in channels]
-    solution = relayd.solve(*rows, size, max_antenna_power_watts=limit, slot_policy="share")
-    tones = [relayd.Terminal(h, 30, 1, 40) for h in channels]
-    watts = antenna_watts(np.repeat(solution.matrix, size, axis=0), *tones, 1.0)
-    return float(10 * np.log10(watts.sum(axis=0).max() / limit))
-
-
 @pytest.mark.parametrize("offset_seconds", [0, 0.5e-6, 1e-6])
 def test_a_timing_offset_does_not_overdrive_the_antennas(offset_seconds):
     rng = np.random.default_rng(0)
     drops = [[multipath(rng, 624, sign * offset_seconds) for sign in (1, -1)] for _ in range(32)]
     grouped, plain = (
-        np.array([hottest_antenna_db(drop, group) for drop in drops])
+        np.array([hottest_antenna_db(drop, group, 24) for drop in drops])
         for group in (group_subcarriers, plain_mean)
     )
     assert grouped.max() < 0.2 < plain.min()
