@@ -30,6 +30,10 @@ RIVALS = {
     "the simple recipe": relays.simple_recipe,
     "a matched filter": relays.matched_filter,
 }
+SPECIAL_SCENES = {
+    "120 km/h, with channels one slot old": Scene(120, age_slots=1),
+    "3 km/h, with no interferer": Scene(3, interferer_db=-np.inf),
+}
 CHANGES = {
     "no prediction": relays.Unpredicted,
     "the prediction's error counted as noise": relays.ErrorAsNoise,
@@ -124,13 +128,11 @@ def main(seed: int = 0) -> None:
     heading("30 km/h, with one thing changed")
     change_one_thing(link, link.drops(Scene(30)))
 
-    heading("120 km/h, with channels one slot old")
-    link.run("the controller", link.drops(Scene(120, age_slots=1)))
-
-    heading("3 km/h, with no interferer")
-    drops = link.drops(Scene(3, interferer_db=-np.inf))
-    for name, relay in RIVALS.items():
-        link.run(name, drops, relay)
+    for title, scene in SPECIAL_SCENES.items():
+        heading(title)
+        drops = link.drops(scene)
+        for name, relay in RIVALS.items():
+            link.run(name, drops, relay)
 
     heading("3 km/h, with 6 dB more power at the terminals and the relay")
     drops = with_limit(link.drops(Scene(3, uplink_snr_db=21)), 6)
