@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from relayd.client.lane import Lane
     from relayd.common.grouping import group_subcarriers
     from relayd.model import Solution, Status, Terminal
-    from relayd.solver import solve
+    from relayd.solver.library import solve
 
 __version__ = "1.2.0"
 __all__ = [
@@ -33,7 +33,7 @@ _HOMES = {
     "relayd.client.lane": ("Lane",),
     "relayd.common.grouping": ("group_subcarriers",),
     "relayd.model": ("Solution", "Status", "Terminal"),
-    "relayd.solver": ("solve",),
+    "relayd.solver.library": ("solve",),
 }
 
 if not TYPE_CHECKING:
