@@ -44,6 +44,7 @@ CHANGES = {
     "csi_error": relays.with_csi_error,
     "share": relays.sharing,
     "mute": relays.muting,
+    "a time limit under the floor": relays.at_the_floor,
 }
 
 

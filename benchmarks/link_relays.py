@@ -48,10 +48,9 @@ class ErrorAsNoise(Controller):
 
 
 def _solve_for_targets(*terminals: Terminal, **options: Any) -> Solution:
-    """Least power under `share`. A faded row may take four rows' share of the power."""
+    """Spend no more than the targets need. A faded row may take four rows' share of the power."""
     rows, antennas = np.shape(terminals[0].channel)
     row_watts = 4 * antennas * options["max_antenna_power_watts"] / rows
-    terminals = [replace(t, sinr_target_db=t.sinr_target_db - 30) for t in terminals]  # TEMP
     return relayd.solve(*terminals, **{"max_power_watts": row_watts} | options)
 
 
@@ -114,4 +113,5 @@ with_csi_error = with_options(solve=_solve_with_csi_error)
 matched_filter = with_options(solve=_solve_as_matched_filter)
 sharing = with_options(solve=_solve_for_targets, slot_policy="share")
 muting = with_options(solve=_solve_for_targets, slot_policy="mute")
+at_the_floor = with_options(time_limit_seconds=1e-9)
 told_gains = with_options(return_gains=True)

@@ -114,6 +114,7 @@ def draw(scene: Scene, fading: Fading, rng: np.random.Generator) -> Drop:
         calibration=chains * 10 ** (error_db / 20) * np.exp(1j * np.radians(error_degrees)),
         group_size=PRECODING_GROUP,
         age_slots=scene.age_slots,
+        time_limit_seconds=np.inf,  # so that no figure depends on the host's speed
     )
     symbols = len(COVER) + DATA_SYMBOLS
     return Drop(

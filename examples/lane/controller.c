@@ -19,6 +19,9 @@ enum { ANTENNAS = 4, GROUP_SIZE = 24, SLOTS = 1000 };
 enum { GIVE_UP_SECONDS = 30, RETRY_MICROSECONDS = 10000 };
 /* A row's powers and noises are sums over its subcarriers. */
 static const double POWER_WATTS = 10, NOISE_WATTS = 1, TARGET_DB = 10;
+/* The solver gets the slot, less the time for the lane and the controller, less a tenth for
+ * overrun. No limit shortens the floor that `relayd bench` prints, so that must fit as well. */
+static const double SLOT_SECONDS = 500e-6, OTHER_WORK_SECONDS = 150e-6;
 static const double SPACING_HERTZ = 30e3, MAX_TIMING_OFFSET_SECONDS = 1e-6;
 
 static float complex random_gain(void) {
@@ -62,6 +65,8 @@ static int open_lane(relayd_lane *lane, const char *socket_path) {
     values[RELAYD_NOISE1_WATTS] = values[RELAYD_NOISE2_WATTS] = NOISE_WATTS;
     values[RELAYD_SINR_TARGET1_DB] = values[RELAYD_SINR_TARGET2_DB] = TARGET_DB;
     values[RELAYD_RELAY_NOISE_WATTS] = NOISE_WATTS;
+    *lane->time_limit_seconds = 0.9 * (SLOT_SECONDS - OTHER_WORK_SECONDS);
+    lane->slot->flags = RELAYD_FLAG_HAS_TIME_LIMIT_SECONDS;
     if (lane->max_antennas >= ANTENNAS) return 0;
     relayd_lane_close(lane);
     return -EMSGSIZE;

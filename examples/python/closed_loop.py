@@ -24,11 +24,14 @@ class Radio:
     tx_power_watts: float
     noise_watts: float
     relay_noise_watts: float
-    sinr_target_db: float
+    sinr_target_db: float  # a row that reaches it is OK
     max_antenna_power_watts: float  # over the carrier, and backed off from saturation
     calibration: np.ndarray  # each antenna's downlink over its uplink
     group_size: int = 24  # the terminals' precoding group, in subcarriers
     age_slots: int = 4  # from the newest pilots to the uplink that is relayed
+    # A slot of 500 µs, less 150 for the transport and the controller, less a tenth for overrun.
+    # No limit shortens the floor that `relayd bench` prints, so that must fit in the slot too.
+    time_limit_seconds: float = 315e-6
 
 
 def predict(history: np.ndarray, ahead: int) -> tuple[np.ndarray, float]:
@@ -77,13 +80,14 @@ class Controller:
             uplink, downlink = self.channels(history)
             watts = widths * radio.tx_power_watts, widths * radio.noise_watts
             terminals.append(
-                relayd.Terminal(uplink, *watts, radio.sinr_target_db + 30, downlink=downlink)
+                relayd.Terminal(uplink, *watts, radio.sinr_target_db, downlink=downlink)
             )
         return self.solver(
             *terminals,
             relay_noise_covariance=np.add.reduceat(self.covariances(), starts),
             max_antenna_power_watts=radio.max_antenna_power_watts,
-            slot_policy="share",
+            slot_policy="maximize",
+            time_limit_seconds=radio.time_limit_seconds,
             matrix_format="q15",
         )
 

@@ -114,7 +114,7 @@ def test_it_goes_on_after_a_restart(command, tmp_path):
 
 
 def test_the_c_controller_goes_on_after_a_restart(tmp_path):
-    flags = "--max-rows=1000", f"--daemon=unix:{tmp_path}/s"
+    flags = "--max-rows=273", f"--daemon=unix:{tmp_path}/s"
     offer = sys.executable, "-m", "relayd", "lane", *flags
     command = [build(tmp_path, EXAMPLE), "-c", shlex.join(offer)]
     assert through_a_restart(command, "Lane", tmp_path).endswith(" 0 wrong\n")
