@@ -67,7 +67,8 @@ class Controller:
 
     def observe(self, estimates: np.ndarray, noise: np.ndarray) -> None:
         """Take a slot's uplinks, (2, subcarriers, M), and an empty symbol, (subcarriers, M)."""
-        self.estimates.append(np.array(estimates, complex))
+        # A null tone's NaN would spread to every subcarrier's prediction.
+        self.estimates.append(np.where(np.isfinite(estimates), estimates, 0).astype(complex))
         self.noises.append(np.array(noise, complex))
 
     def solve(self) -> relayd.Solution:

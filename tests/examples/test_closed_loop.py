@@ -100,3 +100,10 @@ def test_a_silent_terminal_mutes_the_relay(moving):
     for estimates, noise in moving[0].observations:
         controller.observe(estimates * [[[1]], [[0]]], noise)
     assert not controller.solve().matrix.any()
+
+
+def test_a_null_tone_does_not_mute_the_relay(moving):
+    controller = Controller(moving[0].radio)
+    for estimates, noise in moving[0].observations:
+        controller.observe(np.where(np.arange(len(noise))[:, None] == 7, np.nan, estimates), noise)
+    assert controller.solve().matrix.any(axis=(1, 2, 3)).all()
