@@ -41,7 +41,7 @@ service: $(VENV)/dev
 	$(BIN)/python -m benchmarks.service
 
 link: $(VENV)/link
-	$(BIN)/python -m benchmarks.link $(PLOT)
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.link
 
 soak: $(VENV)/dev
 	$(BIN)/python -m benchmarks.soak
