@@ -8,15 +8,15 @@ import statistics
 import sys
 from contextlib import closing
 
-from benchmarks.cases import ROWS, Case
 from benchmarks.report import at_most, heading
 from benchmarks.timers import Timer
 from relayd.jit.llvm import CPU, PORTABLE_CPU
 from relayd.study.channels import fading_slots
 from tests.support.needs import ROOT
+from tests.support.option_sets import Case
 from tests.support.scenarios import edited
 
-ROUNDS = 60
+ROWS, ROUNDS = 3276, 60
 # Antennas, channel error, options.
 CASES = {
     "cg": (4, 0.0, {}),

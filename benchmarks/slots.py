@@ -1,119 +1,151 @@
-"""The median and the slowest of many hard slots, for each set of options, and the bounds on them.
+"""The median and the slowest of many hard slots, for each set of options, and their time limits.
 
 A slot's time is its least over the rounds, so that the slowest is the solver's and not the host's.
-The bounds come from copies of the solver that have had their early exits taken out.
 """
 
+import argparse
 from contextlib import closing
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.cases import Case
 from benchmarks.report import at_least, at_most, figure, heading
-from benchmarks.timers import Timer, edited_timer, release_timer
+from benchmarks.timers import Timer, as_release_can, release_timer
+from relayd.solver.effort import CUTS, ROUNDINGS, STEPS, TRACE
+from relayd.solver.library import solve_slot
 from tests.support.needs import ROOT
-from tests.support.radios import solve
-from tests.support.scenarios import edited
-from tests.support.slots import KINDS, everything_on, hard_slot
+from tests.support.option_sets import EVERY_KIND, OPTION_SETS, Case, mixed_cases
 
-SLOTS = 210
 ROWS = 273
 ROUNDS = 15
-EVERY_LOOP_ROUNDS = 3
-
-_SEARCH = "solver/allocation/weight_search.py"
-_ALLOCATOR = "solver/allocation/allocator.py"
-# The allocator makes every pass that it may, but each row's search still stops when it is done.
-EVERY_PASS = (
-    (_SEARCH, "if last.is_settled or step.length < _LEAST_STEP:", "if False:"),
-    (_SEARCH, "if _is_as_good(workspace, last, best):", "if False:"),
-    (_ALLOCATOR, "if assessment.all_fit and assessment.is_settled and", "if False and"),
-    (_ALLOCATOR, "if not is_wasteful and _sends_at_most(", "if False and _sends_at_most("),
-    (_ALLOCATOR, "if not _sends_at_most(", "if 1 + _sends_at_most("),
-    ("solver/allocation/assessment.py", "all_fit = fits(", "all_fit = False and fits("),
-)
-# Each search also runs to its last step, and every repair, retry and proof that the options allow.
-EVERY_LOOP = (
-    *EVERY_PASS,
-    ("solver/allocation/sharing.py", "if step > 0 and higher <=", "if False and higher <="),
-    ("solver/allocation/replanning.py", " or not any_row(unweighted)", ""),
-    ("solver/allocation/replanning.py", "& (power <= most)", "& (power <= most) & False"),
-    ("solver/reduced/search.py", "if steps == 1 or not any_row(wanted):", "if steps == 1:"),
-    ("solver/reduced/search.py", "if not any_row(wanted):", "if False:"),
-    ("solver/reduced/ellipsoid.py", "if not any_row(wanted):", "if False:"),
-    ("solver/reduced/optimum.py", "wanted & ~(plan.power <= plan.bound * _PROVEN)", "wanted"),
-    (
-        "solver/blocks/planning.py",
-        "(undecided & (args.iterations > 0) | args.exact)",
-        "((limit < math.inf) | has_two_subspaces)",
-    ),
-    ("solver/blocks/loading.py", "= _might_gain(planned)", "= has_usable_channels(reduced)"),
-    ("solver/blocks/delivering.py", "safe & (not is_measured)", "safe & False"),
-    ("solver/blocks/delivering.py", "searched = falls_short", "searched = budget < math.inf"),
-    ("solver/blocks/delivering.py", " & ~falls_short & ~(result.status == OK)", ""),
-    ("solver/antennas/delivery.py", " or not any_row(short | over)", ""),
-)
+NO_TIME, AMPLE_TIME = 1e-9, 1.0
+# Limits that are tried, as multiples of each slot's floor.
+OVER_FLOOR = (1.05, 1.25, 1.5, 2.0)
 
 
-def option_sets() -> dict[str, list[Case]]:
-    """The same fading in each set."""
-    sets = {}
-    for seed, (_, scenario, options) in enumerate(everything_on(SLOTS, ROWS)):
-        ideal = hard_slot(KINDS[seed % len(KINDS)], ROWS, seed=seed, real_radio=False).scenario
-        exact = edited(scenario, csi_error=lambda _: 0.0)
-        q15 = {"matrix_format": "q15", "return_gains": True}
-        needs = solve(scenario).power_watts
-        row_limit = {"max_power_watts": float(np.median(needs[needs > 0])) if needs.any() else 1.0}
-        slot_limit = {"max_slot_power_watts": 0.8 * ROWS * row_limit["max_power_watts"]}
-        cases = {
-            "none": Case(ideal, {"matrix_format": "complex64"}),
-            "downlinks, covariances, Q15 and gains": Case(exact, q15),
-            "those, with csi_error": Case(scenario, q15),
-            "those, with best effort": Case(scenario, q15 | row_limit | {"best_effort": True}),
-            "those, sharing a slot limit instead": Case(
-                scenario, q15 | slot_limit | {"slot_policy": "share"}
-            ),
-            "everything": Case(scenario, options),
-            "everything, but with mute": Case(scenario, options | {"slot_policy": "mute"}),
-        }
-        for name, case in cases.items():
-            sets.setdefault(name, []).append(case)
-    return sets
+class Times(NamedTuple):
+    """In µs, for each slot."""
+
+    now: np.ndarray
+    before: np.ndarray  # in release 1.2.0
+    ample: np.ndarray  # under a limit that is never reached
+    floor: np.ndarray
+    forced_floor: np.ndarray  # with every loop run to its bound
+    overrun: np.ndarray  # the most by which a limit above the floor was passed, as a share of it
+    binds: np.ndarray  # the shared limits do, or there are none
 
 
-def _least_microseconds(timers: list[Timer], cases: list[Case], rounds: int) -> np.ndarray:
-    """For each timer and each slot. The timers take turns."""
-    for timer in timers:
-        timer.keep_slots(cases)
-    times = [[timer.seconds_each_slot() for timer in timers] for _ in range(rounds)]
+def _with_limits(cases: list[Case], seconds) -> list[Case]:
+    limits = np.broadcast_to(seconds, len(cases))
+    pairs = zip(cases, limits, strict=True)
+    return [Case(c.scenario, c.options | {"time_limit_seconds": float(s)}) for c, s in pairs]
+
+
+def _least_microseconds(runs: list[tuple[Timer, list[Case], bool]]) -> np.ndarray:
+    """For each timer, its slots, and whether their loops are forced. The runs take turns."""
+    for number, (timer, cases, _) in enumerate(runs):
+        timer.keep_slots(number, cases)
+    times = [
+        [timer.seconds_each_slot(number, forced) for number, (timer, _, forced) in enumerate(runs)]
+        for _ in range(ROUNDS)
+    ]
     return 1e6 * np.min(times, axis=0)
 
 
-def main() -> None:
-    sets = option_sets()
-    times = {}
-    with (
-        closing(Timer(ROOT)) as timer,
-        release_timer("1.1.0") as last,
-        edited_timer(EVERY_PASS) as every_pass,
-        edited_timer(EVERY_LOOP) as every_loop,
-    ):
-        heading(f"µs for {SLOTS} slots of {ROWS} rows. The last two columns are the slowest slot's")
-        columns = ("median", "slowest", "1.1.0 median", "slowest", "every pass", "every loop")
-        figure("", "".join(f"{column:>13}" for column in columns))
-        for name, cases in sets.items():
-            now, before, passes = _least_microseconds([timer, last, every_pass], cases, ROUNDS)
-            times[name] = now, before
-            # With no early exits the channels hardly matter, so one slot of each kind is enough.
-            loops = _least_microseconds([every_loop], cases[: len(KINDS)], EVERY_LOOP_ROUNDS)
-            row = (np.median(now), now.max(), np.median(before), before.max())
-            row += (passes.max(), loops.max())
-            figure(name, "".join(f"{value:>13,.0f}" for value in row))
+def _traces(cases: list[Case]) -> np.ndarray:
+    traces = np.zeros((len(cases), 1), TRACE)
+    for case, trace in zip(cases, traces, strict=True):
+        solve_slot(case.flattened(), trace=trace)
+    return traces[:, 0]
 
-    heading("With everything")
-    now, before = times["everything"]
-    at_least("the median slot: 1.1.0 / now", np.median(before) / np.median(now), 1.5)
-    at_most("the slowest slot / the median", now.max() / np.median(now), 2)
+
+def _measure(timer: Timer, last: Timer, cases: list[Case], plans: np.ndarray) -> Times:
+    hurried = _with_limits(cases, NO_TIME)
+    now, before, ample, floor, forced = _least_microseconds(
+        [
+            (timer, cases, False),
+            (last, [as_release_can(case) for case in cases], False),
+            (timer, _with_limits(cases, AMPLE_TIME), False),
+            (timer, hurried, False),
+            (timer, hurried, True),
+        ]
+    )
+    limits = np.outer(OVER_FLOOR, floor)
+    limited = _least_microseconds([(timer, _with_limits(cases, 1e-6 * s), False) for s in limits])
+    binds = (plans > 1) | (plans.max() == 1)
+    return Times(now, before, ample, floor, forced, (limited / limits - 1).max(axis=0), binds)
+
+
+def _table(title: str, columns: tuple[str, ...], rows: dict[str, tuple], style: str) -> None:
+    heading(title)
+    print(f"  {'':<24}" + "".join(f"{column:>13}" for column in columns))
+    for name, row in rows.items():
+        print(f"  {name:<24}" + "".join(f"{value:>13{style}}" for value in row))
+
+
+def _report(times: dict[str, Times], traces: dict[str, np.ndarray]) -> None:
+    _table(
+        f"µs for slots of {ROWS} rows",
+        ("median", "slowest", "1.2.0 median", "slowest", "floor median", "slowest", "forced"),
+        {
+            name: (
+                *(f(each) for each in (t.now, t.before, t.floor) for f in (np.median, np.max)),
+                t.forced_floor.max(),
+            )
+            for name, t in times.items()
+        },
+        ",.0f",
+    )
+    _table(
+        "Plans, and then each count over a slot's blocks",
+        ("median plans", "most", "median steps", "most", "most cuts", "roundings", "most"),
+        {
+            name: (
+                *(f(v) for v in (t["plans"], t["counts"][:, STEPS]) for f in (np.median, np.max)),
+                t["counts"][:, CUTS].max(),
+                *(f(t["counts"][:, ROUNDINGS]) for f in (np.median, np.max)),
+            )
+            for name, t in traces.items()
+        },
+        ",.0f",
+    )
+    heading("The median, over 1.2.0's")
+    for name, t in times.items():
+        at_most(name, np.median(t.now) / np.median(t.before), 1)
+    if "radio share" in times:
+        t = times["radio share"]
+        at_least("radio share: times faster", np.median(t.before) / np.median(t.now), 1.4)
+    heading("The slowest slot, over the median")
+    for name, t in times.items():
+        target = 2 if {"share", "maximize"} & set(OPTION_SETS[name]) else 3
+        at_most(name, t.now.max() / np.median(t.now), target)
+    heading("The floor's slowest slot, over the unlimited median of slots whose limits bind")
+    for name, t in times.items():
+        at_most(name, t.floor.max() / np.median(t.now[t.binds]), 1.3)
+    heading("The floor with every loop forced to its bound, over the floor's median")
+    for name, t in times.items():
+        at_most(name, t.forced_floor.max() / np.median(t.floor), 2)
+    heading("The largest overrun of a limit above the floor, in %")
+    for name, t in times.items():
+        at_most(name, 100 * t.overrun.max(), 10)
+    heading("The median under a limit that is not reached, over that with none")
+    for name, t in times.items():
+        figure(name, f"{np.median(t.ample / t.now):.3f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(OPTION_SETS), help="sets of options")
+    parser.add_argument("--seed", type=int, default=9000)
+    parser.add_argument("--repeats", type=int, default=20, help="of each kind of slot")
+    arguments = parser.parse_args()
+    times, traces = {}, {}
+    with closing(Timer(ROOT)) as timer, release_timer("1.2.0") as last:
+        for name in arguments.names:
+            cases = mixed_cases(name, arguments.repeats * len(EVERY_KIND), ROWS, arguments.seed)
+            traces[name] = _traces(cases)
+            times[name] = _measure(timer, last, cases, traces[name]["plans"])
+    _report(times, traces)
 
 
 if __name__ == "__main__":

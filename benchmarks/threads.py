@@ -17,26 +17,26 @@ from typing import NamedTuple
 import numpy as np
 
 import relayd
-from benchmarks.cases import cases
 from benchmarks.latency import CPUS, ROOT, SLOT_SECONDS, lane_pieces
 from benchmarks.report import at_least, figure, heading, spread
 from relayd.jit.llvm import WIDTH
-from relayd.model.arguments import make_slot
 from relayd.model.slot import Slot
 from relayd.server.process.spawn import SpawnedDaemon, spawn_daemon
-from relayd.solver.allocation.workspace import chunk_count
+from relayd.solver.allocation.passes import chunk_count
 from relayd.study.channels import fading_slots
-from tests.support.slots import KINDS, everything_on
+from tests.support.option_sets import EVERY_KIND, Case, mixed_cases
 
 THREADS = (1, 2)
 CARRIER, RESOURCE_BLOCKS, ANTENNAS = 3276, 273, 4
 # How many slots the mix with everything has, by rows. A full carrier's take a megabyte each.
-MIXED_SLOTS = {CARRIER: 3 * len(KINDS), RESOURCE_BLOCKS: 30 * len(KINDS)}
-EVERYTHING = "everything"
+MIXED_SLOTS = {CARRIER: 2 * len(EVERY_KIND), RESOURCE_BLOCKS: 20 * len(EVERY_KIND)}
+EVERYTHING = "full share"
+# What is left of a slot once the client has copied its channels in, with some to spare.
+TIME_LIMIT = {"time_limit_seconds": 400e-6}
 NO_WORK = "no work"
-OTHERS = ("plain", "robust", "a downlink and a covariance for each row", "a binding antenna limit")
+NAMES = ("plain", "radio maximize", EVERYTHING)
 ROUNDS, ROUND_SECONDS = 40, 0.02
-PACED_ROUNDS, PACED_SLOTS = 5, 2100
+PACED_ROUNDS, PACED_SLOTS = 5, 2160
 TARGET_RATIO = 1.6
 # With only two cores, the client shares the second thread's and sleeps while it waits.
 CLIENT_CPU, WAITING = (CPUS[-3], "spin") if len(CPUS) > 2 else (CPUS[0], "sleep")
@@ -129,16 +129,8 @@ class Rig:
             yield controllers
 
 
-def _slot(scenario: tuple, options: dict) -> Slot:
-    if np.iscomplexobj(scenario[2]):
-        return make_slot(*scenario[:2], None, relay_noise_covariance=scenario[2], **options)[0]
-    return make_slot(*scenario, **options)[0]
-
-
-def _slots(rows: int) -> dict[str, list[Slot]]:
-    single = cases(rows)
-    mix = [_slot(*case) for _, *case in everything_on(MIXED_SLOTS[rows], rows)]
-    return {name: [_slot(*single[name])] for name in OTHERS} | {EVERYTHING: mix}
+def _slots(rows: int, name: str, **options: float) -> list[Slot]:
+    return [case.flattened(**options) for case in mixed_cases(name, MIXED_SLOTS[rows], rows)]
 
 
 def _back_to_back(rig: Rig, slots: list[Slot]) -> list[Timing]:
@@ -164,7 +156,7 @@ def _paced(rig: Rig, loads: dict[str, list[Slot]]) -> Paced:
 
 
 def measure() -> tuple[Timings, Paced]:
-    slots = {rows: _slots(rows) for rows in MIXED_SLOTS}
+    slots = {rows: {name: _slots(rows, name) for name in NAMES} for rows in MIXED_SLOTS}
     with ExitStack() as stack:
         rig = Rig(stack)
         timings = {
@@ -174,8 +166,9 @@ def measure() -> tuple[Timings, Paced]:
         }
         loads = {
             f"{RESOURCE_BLOCKS} rows, {EVERYTHING}": slots[RESOURCE_BLOCKS][EVERYTHING],
+            f"{RESOURCE_BLOCKS} rows, {EVERYTHING}, time limit": _slots(RESOURCE_BLOCKS, EVERYTHING, **TIME_LIMIT),
             f"{CARRIER} rows, plain": slots[CARRIER]["plain"],
-            NO_WORK: [_slot(next(fading_slots(1)), {"active": False})],
+            NO_WORK: [Case(next(fading_slots(1)), {"active": False}).flattened()],
         }
         return timings, _paced(rig, loads)
 

@@ -23,7 +23,7 @@ _WORK = {
     "returning memory": lambda: ctypes.CDLL(None).malloc_trim(0),
     "other data": lambda: np.add(_OTHER_DATA, 1, out=_OTHER_DATA),
 }
-_slots = []
+_slots = {}
 
 
 def _arguments(terminals, relay_noise):
@@ -53,20 +53,26 @@ def figures_under(request, each_options):
     return [(each.status, np.minimum(each.sinr1_db, each.sinr2_db)) for each in solutions]
 
 
-def keep_slots(requests):
+def keep_slots(key, requests):
     from relayd.model.arguments import make_slot  # not in the first release
 
-    _slots[:] = [make_slot(*_arguments(*each[:2]), **each[2])[0] for each in requests]
+    _slots[key] = [make_slot(*_arguments(*each[:2]), **each[2])[0] for each in requests]
 
 
-def seconds_each_slot():
+def seconds_each_slot(key, is_exhaustive):
     """One solve of each kept slot in turn, without the Python that checks and packs arguments."""
+    options = {}
+    if is_exhaustive:
+        from relayd.solver.effort import TRACE
+
+        options["trace"] = np.zeros(1, TRACE)
+        options["trace"]["is_exhaustive"] = 1
     # The core has been running another process, which the first slot should not pay for.
-    solve_slot(_slots[-1])
+    solve_slot(_slots[key][-1])
     times = []
-    for slot in _slots:
+    for slot in _slots[key]:
         start = time.perf_counter()
-        solve_slot(slot)
+        solve_slot(slot, **options)
         times.append(time.perf_counter() - start)
     return times
 

@@ -12,10 +12,19 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import Case
 from tests.support.needs import ROOT
+from tests.support.option_sets import Case
+from tests.support.scenarios import edited
 
 RELEASES = {"1.0.0": "a365c92", "1.1.0": "3f951ef", "1.2.0": "9abbe9f"}
+
+
+def as_release_can(case: Case) -> Case:
+    """In place of `maximize`, release 1.2.0 is given `share` with targets that are out of reach."""
+    if case.options.get("slot_policy") != "maximize":
+        return case
+    scenario = edited(case.scenario, sinr_target_db=lambda target: target + 60)
+    return Case(scenario, case.options | {"slot_policy": "share"})
 
 
 def _request(case: Case) -> tuple:
@@ -55,11 +64,11 @@ class Timer:
     def figures_under(self, scenario: tuple, each_options: list[dict]) -> list[tuple]:
         return self._call("figures_under", _request(Case(scenario, {})), each_options)
 
-    def keep_slots(self, cases: list[Case]) -> None:
-        self._call("keep_slots", [_request(case) for case in cases])
+    def keep_slots(self, key: int, cases: list[Case]) -> None:
+        self._call("keep_slots", key, [_request(case) for case in cases])
 
-    def seconds_each_slot(self) -> list[float]:
-        return self._call("seconds_each_slot")
+    def seconds_each_slot(self, key: int, is_exhaustive: bool) -> list[float]:
+        return self._call("seconds_each_slot", key, is_exhaustive)
 
     def close(self) -> None:
         self._process.communicate()

@@ -10,7 +10,7 @@ from relayd import Status
 from relayd.study.channels import fading_slots, rayleigh
 
 from .physics import antenna_watts, downlink_of
-from .radios import in_16_bits, interference, miscalibrated, solve
+from .radios import interference, miscalibrated, solve
 from .scenarios import TOLERANCE_DB, margins_db
 
 KINDS = (
@@ -22,6 +22,8 @@ KINDS = (
     "side by side",
     "one limited antenna",
 )
+# Kinds that take a search to its limits.
+HOSTILE_KINDS = ("deep null tones", "fading interferer")
 CSI_ERROR = 0.05
 TARGET_DB = 10  # both terminals', in every slot
 
@@ -48,6 +50,8 @@ def _channels(kind, rows, antennas, seed):
         # Tones that nothing is sent on: a radio that does not mask them estimates only noise.
         nulls = [0, rows // 2, rows - 1][: rows // 4]
         h[:, nulls] = 0.03 * rayleigh(rng, 2, len(nulls), antennas)
+    elif kind == "deep null tones":
+        h[rng.integers(2), rng.integers(30) :: 30] *= 0.03
     elif kind == "side by side":
         h[1] = 1j * h[0] + 10 ** rng.uniform(-2, -0.5) * h[1]
     return h
@@ -65,6 +69,11 @@ def hard_slot(kind, rows, antennas=4, seed=0, csi_error=0.0, real_radio=True):
     scenario = (*terminals, 0.1)
     if real_radio:
         scenario = (*miscalibrated(scenario, rng)[:2], interference(rng, rows, antennas, 10.0, 0.1))
+    if real_radio and kind == "fading interferer":
+        # It is 20 dB over the noise, and fades across the carrier as the terminals do.
+        channel = 10 * _channels("ordinary", rows, antennas, seed + 500_000)[0]
+        square = np.einsum("ni,nj->nij", channel, channel.conj())
+        scenario = (*scenario[:2], 0.1 * (np.eye(antennas) + square))
     free = solve(scenario)
     needs = free.power_watts[free.status == Status.OK]
     # A faded tone may need more than all the others together.
@@ -101,18 +110,3 @@ def check_on_the_air(solution, scenario, options):
     ok = solution.status == Status.OK
     with np.errstate(divide="ignore"):
         assert np.all(margins_db(solution, scenario)[ok] >= -TOLERANCE_DB[name])
-
-
-def everything_on(count, rows=273):
-    """Scenarios and options for `count` slots of every kind, from 3 dB under the need to 5 over."""
-    rng = np.random.default_rng(0)
-    for seed in range(count):
-        kind = KINDS[seed % len(KINDS)]
-        slot = hard_slot(kind, rows, seed=seed, csi_error=CSI_ERROR)
-        options = {
-            "max_antenna_power_watts": slot.limits(rng.uniform(-3, 5)),
-            "slot_policy": "share",
-            "matrix_format": "q15",
-            "return_gains": True,
-        }
-        yield kind, in_16_bits(slot.scenario), options
