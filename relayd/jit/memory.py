@@ -47,7 +47,7 @@ def _pointer(builder: Builder, address: Value, pointee: ir.Type) -> Value:
 
 
 def _widen(builder: Builder, value: Value) -> Value:
-    convert = {F32: builder.fpext, I16: builder.sitofp, I8: builder.uitofp}.get(value.type.element)
+    convert = {F32: builder.fpext, I32: builder.sitofp, I8: builder.uitofp}.get(value.type.element)
     return convert(value, vector(F64)) if convert else value
 
 
@@ -153,17 +153,25 @@ def load_tile(
     def emit(_context: Context, builder: Builder, _signature: Signature, values: Values) -> None:
         _, _, rows, first, vectors = values
         offset = builder.mul(first, I64(sample_bytes))
-        pointers = _row_pointers(builder, rows, offset, vector(element, scalars))
+        # Shuffles of 16-bit parts are slow, so such a sample is moved whole, and split after.
+        is_paired = element == I16
+        piece = vector(I32, scalars // 2) if is_paired else vector(element, scalars)
+        pointers = _row_pointers(builder, rows, offset, piece)
         parts = [builder.load(pointer, align=1) for pointer in pointers]
         while parts[0].type.count < WIDTH:
             pairs = zip(parts[::2], parts[1::2], strict=True)
             parts = [shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
-        # Each round separates even from odd positions; log2(scalars) rounds make a transpose.
-        for _ in range(scalars.bit_length() - 1):
+        # Each round separates even from odd positions; together they make a transpose.
+        for _ in range(piece.count.bit_length() - 1):
             parts = [
                 shuffle(builder, a, b, range(parity, 2 * WIDTH, 2))
                 for parity in (0, 1)
                 for a, b in zip(parts[::2], parts[1::2], strict=True)
+            ]
+        if is_paired:
+            half = vector(I32)([16] * WIDTH)
+            parts = [
+                builder.ashr(x, half) for both in parts for x in (builder.shl(both, half), both)
             ]
         for index, part in enumerate(parts):
             builder.store(_widen(builder, part), _component(builder, vectors, first, index))

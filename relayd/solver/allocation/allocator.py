@@ -136,9 +136,7 @@ def _plan(job: Pointer[Job]) -> tuple[int, Assessment, int, int]:
         if plans == 1 and workspace.antennas:
             sample_downlinks(args, workspace)
         step = step_weights(workspace, plans == 1, tune(args, 4, 2.0))
-        if step.length < _LEAST_STEP and not (
-            assessment.allotment.is_misshapen or assessment.is_catching_up
-        ):
+        if step.length < _LEAST_STEP and not assessment.is_unfinished:
             stop_reason = STALLED
             break
         cap = _next_cap(assessment, relaxed_cap, step)
@@ -149,7 +147,10 @@ def _plan(job: Pointer[Job]) -> tuple[int, Assessment, int, int]:
         )
         has_new_weights = step.length > 0.0 or assessment.is_catching_up
         steps = warm if has_new_weights else UNTIL_PROVEN
-        run_pass(job, Pass(PLAN, latest, 1 - best, cap, steps, has_new_weights, delivery))
+        run_pass(
+            job,
+            Pass(PLAN, latest, 1 - best, cap, cap / step.growth, steps, has_new_weights, delivery),
+        )
         latest = 1 - best
         plans += 1
         assessment = assess(args, workspace, plan_of(workspace, latest), cap, 0.0)

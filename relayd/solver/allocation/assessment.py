@@ -29,6 +29,7 @@ class Assessment(NamedTuple):
     total_watts: float  # that are allotted. This decides between plans of equal merit
     may_all_fit: bool  # under other weights
     is_catching_up: bool  # rows that follow the weights only in part would now go much further
+    is_unfinished: bool  # another plan is due, even under the same weights
     is_converged: bool
 
 
@@ -56,12 +57,14 @@ def _duality_gap(workspace: Workspace, all_fit: bool) -> float:
 
 
 @inlined
-def _is_catching_up(args, workspace: Workspace, plan: SlotPlan) -> bool:
-    behind = rows = 0
+def _count_rows(workspace: Workspace, plan: SlotPlan) -> tuple[int, int, int]:
+    """Those that request power, those that fall short with it, and those behind the weights."""
+    rows = short = behind = 0
     for block in range(workspace.blocks):
-        behind += count_rows(plan.shapes[block].is_behind)
         rows += count_rows(plan.requests[block] > 0.0)
-    return behind > tune(args, 6, 0.02) * rows
+        short += count_rows(plan.deficits[block] > 0.0)
+        behind += count_rows(plan.shapes[block].is_behind)
+    return rows, short, behind
 
 
 @not_inlined
@@ -83,18 +86,22 @@ def assess(
     gap = _duality_gap(workspace, demand.all_fit)
     may_all_fit = sums.requested[weighted] <= sums.allotted[weighted] + gap
     if demand.all_fit:
-        is_converged = gap <= POWER_GAP * sums.requested[total] and not allotment.is_misshapen
+        is_converged = gap <= POWER_GAP * sums.requested[total]
     else:
         is_converged = gap < allotment.negligible_watts and not may_all_fit
-    # The gap says nothing of such rows, since it takes each plan to be the best for the weights.
-    is_catching_up = _is_catching_up(args, workspace, plan)
+    # The gap takes each row's plan to be the best for the weights. The first only sketches best
+    # effort, and a row that is behind the weights is about to follow them further.
+    rows, short, behind = _count_rows(workspace, plan)
+    is_catching_up = behind > tune(args, 6, 0.02) * rows
+    is_unfinished = is_catching_up | allotment.is_misshapen | ((short > 0) & (planned_cap == 0.0))
     return Assessment(
         demand=demand,
         allotment=allotment,
         total_watts=sums.allotted[total],
         may_all_fit=may_all_fit,
         is_catching_up=is_catching_up,
-        is_converged=is_converged & (not is_catching_up),
+        is_unfinished=is_unfinished,
+        is_converged=is_converged & (not is_unfinished),
     )
 
 

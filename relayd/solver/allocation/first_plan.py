@@ -26,7 +26,8 @@ from relayd.solver.blocks.reducing import (
     uplinks_of,
 )
 from relayd.solver.effort import is_needed
-from relayd.solver.inputs import Block, KernelArguments, has_row_limit, tune
+from relayd.solver.inputs import Block, KernelArguments, tune
+from relayd.solver.reduced.guarantee import is_uncertain
 from relayd.solver.reduced.robust import best_effort_start, capped_plan
 from relayd.solver.reduced.search import UNTIL_PROVEN, Steps
 from relayd.solver.statuses import IMPRECISE, OK, OVER_POWER_LIMIT
@@ -62,15 +63,14 @@ def plan_block_first(
     alpha = plan.alpha
     if any_row(may_be_short) and is_needed(effort, falls_short):
         budget = where(limit_watts < math.inf, limit_watts, full(this_pass.cap)) / basis.watts
-        # With no limit on each row the cap is only a guess, and the next plan refines this one.
-        steps = (
-            UNTIL_PROVEN
-            if has_row_limit(args)
-            else Steps(int(tune(args, 0, 1.0)), UNTIL_PROVEN.most)
-        )
         start = best_effort_start(link, budget)
-        best = capped_plan(robust, start, budget, criterion_of(workspace), falls_short, steps)
-        alpha = where(falls_short, best, alpha)
+        alpha = where(falls_short, start, alpha)
+        # Another plan follows. This one need only show each row's signal, which errors can hide.
+        searched = falls_short & is_uncertain(uncertainty)
+        if args.has_errors:
+            steps = Steps(int(tune(args, 0, 1.0)), UNTIL_PROVEN.most)
+            best = capped_plan(robust, start, budget, criterion_of(workspace), searched, steps)
+            alpha = where(searched, best, alpha)
 
     rows = WeightedRows(robust, output.scratch, basis.down, basis.watts, limit_watts)
     direction = Direction(alpha, is_at_need, is_at_need, may_be_short)

@@ -19,6 +19,7 @@ class Pass(NamedTuple):
     source: int  # which of the workspace's two plans it reads,
     target: int  # and which it writes
     cap: float  # on each row's weighted watts, as it is forecast
+    last_cap: float  # the same in the weights of the last plan
     steps: Steps  # of a search from the last plan
     has_new_weights: bool
     work_after: float  # for each block, in the passes that must follow
@@ -27,7 +28,7 @@ class Pass(NamedTuple):
 @inlined
 def plain_pass(kind: int, plan: int, cap: float, work_after: float) -> Pass:
     """Any but a PLAN."""
-    return Pass(kind, plan, plan, cap, Steps(0, 0), False, work_after)
+    return Pass(kind, plan, plan, cap, cap, Steps(0, 0), False, work_after)
 
 
 @inlined

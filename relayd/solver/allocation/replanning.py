@@ -38,12 +38,20 @@ from relayd.solver.blocks.memory import BlockMemory
 from relayd.solver.blocks.planning import exact_channel_plan, robust_problem
 from relayd.solver.blocks.reducing import uncertainty_of
 from relayd.solver.effort import is_needed
-from relayd.solver.inputs import Block, KernelArguments, has_flag, read_values, tune
+from relayd.solver.inputs import (
+    Block,
+    KernelArguments,
+    has_flag,
+    has_two_subspaces,
+    read_values,
+    tune,
+)
 from relayd.solver.reduced.algebra import Matrix
 from relayd.solver.reduced.guarantee import is_uncertain
-from relayd.solver.reduced.problem import is_feasible, problem_for
+from relayd.solver.reduced.problem import is_feasible, problem_for, with_targets_times
 from relayd.solver.reduced.robust import RobustProblem, capped_plan
-from relayd.solver.reduced.service import in_watts, need_of, shortfalls_of, unit_gram
+from relayd.solver.reduced.search import MOST_STEPS
+from relayd.solver.reduced.service import in_watts, need_of, shortfall_at, shortfalls_of, unit_gram
 from relayd.solver.statuses import OK
 
 _DB_PER_LOG_WEIGHT = -5.0 / math.log(10.0)  # of W^(−1/2)
@@ -91,30 +99,38 @@ def _plan_direction(
     robust: RobustProblem,
     alpha: Matrix,
     budget: Floats,
+    target_share: Floats,
     wanted: Mask,
     this_pass: Pass,
 ) -> tuple[Matrix, Mask]:
-    """α, and where it just meets the targets as it stands."""
+    """α, and where it just meets the targets as it stands.
+
+    A row is expected to reach `target_share` of its targets. On exact channels, the least power for
+    that share is the best effort at about its budget, so it needs no search.
+    """
     effort = robust.effort
     uncertain = is_uncertain(robust.uncertainty)
-    is_tried: bool = this_pass.has_new_weights and policies.stops_at_targets(workspace.policy)
-    has_closed_form = wanted & (~uncertain | has_flag(args, slot.SCALE_ONLY_FLAG)) & is_tried
-    is_done = has_closed_form
-    if any_row(has_closed_form):
-        has_closed_form = has_closed_form & is_feasible(robust.link)
-        problem = problem_for(robust.link)
-        plan = exact_channel_plan(args, problem, True, full(math.inf), has_closed_form, effort)
+    is_scaled = uncertain & (target_share == 1.0) & has_flag(args, slot.SCALE_ONLY_FLAG)
+    is_closed = wanted & (~uncertain | is_scaled)
+    is_at_need = is_done = no_rows()
+    if any_row(is_closed):
+        link = with_targets_times(robust.link, target_share)
+        is_closed = is_closed & is_feasible(link)
+        is_at_need = is_closed & (target_share == 1.0)
+        plan = exact_channel_plan(args, problem_for(link), True, full(math.inf), is_at_need, effort)
         power = plan.power
-        if any_row(has_closed_form & uncertain):
+        if any_row(is_closed & uncertain):
             power = where(uncertain, need_of(shortfalls_of(robust, plan.alpha, unit_gram())), power)
-        is_done = has_closed_form & (power <= budget)
-        alpha = where(is_done, plan.alpha, alpha)
+        is_found = is_closed & (plan.power < math.inf)
+        alpha = where(is_found, plan.alpha, alpha)
+        is_near = ~uncertain & (this_pass.steps.most <= MOST_STEPS)
+        is_done = is_found & (is_near | (is_at_need & (power <= budget)))
     searched = wanted & ~is_done
     if is_needed(effort, searched):
         criterion = criterion_of(workspace)
         best = capped_plan(robust, alpha, budget, criterion, searched, this_pass.steps)
         alpha = where(searched, best, alpha)
-    return alpha, is_done & ~uncertain
+    return alpha, is_done & is_at_need & ~uncertain
 
 
 @inlined
@@ -133,6 +149,17 @@ def _kept_request(
     return Request(shape, request, source.deficits[index], full(math.inf)), factor
 
 
+@inlined
+def _copy_block(workspace: Workspace, source: SlotPlan, target: SlotPlan, index: int) -> None:
+    target.shapes[index] = source.shapes[index]
+    target.requests[index] = source.requests[index]
+    target.deficits[index] = source.deficits[index]
+    for m in range(workspace.antennas):
+        roots_of(workspace, target, index)[m] = roots_of(workspace, source, index)[m]
+    for m in range(workspace.antennas + 1):
+        loads_of(workspace, target, index)[m] = loads_of(workspace, source, index)[m]
+
+
 @not_inlined
 def plan_block_again(
     args: KernelArguments, block: Block, workspace: Workspace, memory: BlockMemory, this_pass: Pass
@@ -144,12 +171,17 @@ def plan_block_again(
     last = source.shapes[index]
     is_held_back = (source.requests[index] > this_pass.cap) | (source.deficits[index] > 0.0)
     wanted = may_send & (is_held_back | this_pass.has_new_weights)
+    if not is_needed(memory.effort, wanted):
+        _copy_block(workspace, source, target, index)
+        return
     followed = _follow_weights(workspace, last.span, memory.inverse_roots)
     weights = weights_from(memory.inverse_roots, workspace.antennas)
 
     scratch = scratch_in(memory.scratch, memory.receive_beams, args, True)
     values, _ = read_values(args, block)
-    down = weighted_subspace(weights, scratch, load_downlinks(args, block, values, scratch))
+    down = uplinks.subspace
+    if has_two_subspaces(args, workspace.antennas > 0):
+        down = weighted_subspace(weights, scratch, load_downlinks(args, block, values, scratch))
     link, unit = link_between(uplinks, down, values)
     uncertainty = uncertainty_of(args, values, uplinks, down, weights)
     robust = robust_problem(args, link, uncertainty, memory.effort)
@@ -160,8 +192,20 @@ def plan_block_again(
     may_be_short = wanted & may_fall_short(args, workspace, was_ok)
     budget = minimum(limit_watts * last.price, this_pass.cap) / watts
     budget = where(may_be_short, budget, full(math.inf))
+    reached = 1.0 / shortfall_at(
+        last.shortfalls, minimum(limit_watts * last.price, this_pass.last_cap)
+    )
+    if policies.stops_at_targets(workspace.policy):
+        reached = minimum(reached, 1.0)
     alpha, is_at_need = _plan_direction(
-        args, workspace, robust, last.alpha, budget, wanted, this_pass
+        args,
+        workspace,
+        robust,
+        last.alpha,
+        budget,
+        where(may_be_short, reached, full(1.0)),
+        wanted,
+        this_pass,
     )
     may_be_ok = wanted & (was_ok | policies.resizes_rows(workspace.policy))
     request = request_for(
