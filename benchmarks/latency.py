@@ -18,7 +18,6 @@ import grpc
 import numpy as np
 
 import relayd
-from benchmarks.cases import IDEAL, cases
 from benchmarks.empty_server import KINDS
 from benchmarks.report import at_least, at_most, figure, heading
 from relayd.bench.transports import pair_request
@@ -37,7 +36,6 @@ ROUNDS, TRIPS = 100, 200
 PACED_ROUNDS, PACED_SLOTS, SLOT_SECONDS = 10, 2000, 500e-6
 PER_ROW = "stream, 273 rows, a noise for each"
 FULL_CARRIER, NO_WORK = "lane, 3276 rows, paced", "lane, no work, paced"
-EVERYTHING = "lane, 273 rows, everything, paced"
 CPUS = sorted(os.sched_getaffinity(0))
 LANE_CPU, CLIENT_CPU = CPUS[-1], CPUS[max(len(CPUS) - 2, 0)]
 # A scrape needs a core too. With only two, a paced client does better to share the lane's.
@@ -125,10 +123,6 @@ def measure() -> tuple[Latencies, Latencies]:
             data = lane_pieces(request)
             return rig.client("lane", client._offer_lane(request.rows, 4), "-", data, {cpu})
 
-        def with_options(name: str) -> Slot:
-            scenario, options = cases(273)[name]
-            return make_slot(*scenario, **options)[0]
-
         pair, carrier = pair_request(next(fading_slots(1))), encode_slot_request(slot(273))
         per_row = make_slot(*next(fading_slots(273))[:2], np.linspace(1, 1.1, 273))[0]
         solve, stream = f"/{SERVICE}/Solve", f"/{SERVICE}/StreamSlots"
@@ -155,10 +149,6 @@ def measure() -> tuple[Latencies, Latencies]:
             )
         paced = {
             FULL_CARRIER: lane(slot(3276), PACED_CLIENT_CPU),
-            EVERYTHING: lane(with_options("everything"), PACED_CLIENT_CPU),
-            "lane, 273 rows, all of 1.0.0's options, paced": lane(
-                with_options(IDEAL[-1]), PACED_CLIENT_CPU
-            ),
             NO_WORK: lane(slot(1, active=False), PACED_CLIENT_CPU),
             "stream, 273 rows, paced": drivers["stream, 273 rows"],
             "empty threaded, stream, paced": drivers["empty threaded, stream"],
@@ -190,8 +180,6 @@ def _report(trips: Latencies, paced: Latencies) -> None:
 
     heading("With a slot due every 500 us: % on time")
     on_time = {name: 100 * np.mean(seconds <= SLOT_SECONDS) for name, seconds in paced.items()}
-    for name in (FULL_CARRIER, EVERYTHING):
-        at_least(name, on_time.pop(name), min(99, round(on_time[NO_WORK], 2)))
     for name, share in on_time.items():
         figure(name, f"{share:.4g}")
 

@@ -70,6 +70,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 FLOATS = _VectorType("floats", F64)
+SINGLES = _VectorType("singles", F32)
 MASK = _VectorType("mask", I1)
 
 # No reference counting and no exceptions: a kernel cannot allocate, and never needs the GIL.
@@ -119,10 +120,18 @@ def shuffle(builder: Builder, first: Value, second: Value, order: Sequence[int])
     return builder.shuffle_vector(first, second, vector(I32, len(order))(list(order)))
 
 
-def as_floats(context: Context, builder: Builder, value: Value, numba_type: NumbaType) -> Value:
-    if numba_type == FLOATS:
+def as_floats(
+    context: Context,
+    builder: Builder,
+    value: Value,
+    numba_type: NumbaType,
+    like: NumbaType = FLOATS,
+) -> Value:
+    """A vector as it is, or a number in every element of a vector of the type `like`."""
+    if isinstance(numba_type, _VectorType):
         return value
-    return splat(builder, context.cast(builder, value, numba_type, types.float64))
+    scalar = types.float32 if like == SINGLES else types.float64
+    return splat(builder, context.cast(builder, value, numba_type, scalar))
 
 
 def call(builder: Builder, name: str, result: ir.Type, *arguments: Value) -> Value:

@@ -15,6 +15,7 @@ from relayd.jit.llvm import (
     I1,
     I64,
     MASK,
+    SINGLES,
     WIDTH,
     Builder,
     NumbaType,
@@ -41,6 +42,8 @@ _VECTOR = vector(F64)
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
 _EXPONENT_MASK = 0x7FF << _MANTISSA_BITS
+# Halves an exponent. Just under a half, so that twice the rounded result is still in range.
+HALF_EXPONENT = 0.499
 
 
 def _define(
@@ -57,7 +60,8 @@ def _define(
     def as_vector(context: Context, builder: Builder, value: Value, numba_type: NumbaType) -> Value:
         if isinstance(numba_type, types.Boolean):
             return splat(builder, value)
-        return value if numba_type == MASK else as_floats(context, builder, value, numba_type)
+        like = SINGLES if SINGLES in operands else FLOATS
+        return as_floats(context, builder, value, numba_type, like)
 
     def emit_call(
         context: Context, builder: Builder, signature: Signature, values: Values
@@ -71,12 +75,23 @@ def _define(
 
 
 def _define_binary(function: Callable[..., object], result: NumbaType, emit: _Operation) -> None:
-    for operands in ((FLOATS, FLOATS), (FLOATS, types.Number), (types.Number, FLOATS)):
-        _define(function, result, emit, *operands)
+    """In both precisions. A result of FLOATS has that of the operands."""
+    for own in (FLOATS, SINGLES):
+        for operands in ((own, own), (own, types.Number), (types.Number, own)):
+            _define(function, own if result == FLOATS else result, emit, *operands)
+
+
+def _define_unary(function: Callable[..., object], emit: _Operation) -> None:
+    for own in (FLOATS, SINGLES):
+        _define(function, own, emit, own)
 
 
 def _intrinsic(name: str) -> _Operation:
-    return lambda builder, *values: call(builder, f"llvm.{name}.v{WIDTH}f64", _VECTOR, *values)
+    def emit(builder: Builder, *values: Value) -> Value:
+        bits = 64 if values[0].type == _VECTOR else 32
+        return call(builder, f"llvm.{name}.v{WIDTH}f{bits}", values[0].type, *values)
+
+    return emit
 
 
 def _comparison(symbol: str) -> _Operation:
@@ -123,7 +138,7 @@ _define_binary(operator.le, MASK, _comparison("<="))
 _define_binary(operator.gt, MASK, _comparison(">"))
 _define_binary(operator.ge, MASK, _comparison(">="))
 _define(operator.eq, MASK, _comparison("=="), FLOATS, types.Number)
-_define(operator.neg, FLOATS, lambda builder, a: builder.fneg(a), FLOATS)
+_define_unary(operator.neg, lambda builder, a: builder.fneg(a))
 _define(abs, FLOATS, _intrinsic("fabs"), FLOATS)
 _define(operator.invert, MASK, lambda builder, a: builder.xor(a, vector(I1)([1] * WIDTH)), MASK)
 for _other in (MASK, types.Boolean):
@@ -149,7 +164,7 @@ def sqrt(value: Floats) -> Floats:
     return np.sqrt(value)
 
 
-_define(sqrt, FLOATS, _intrinsic("sqrt"), FLOATS)
+_define_unary(sqrt, _intrinsic("sqrt"))
 
 
 def minimum(a: Floats, b: Floats | float) -> Floats:

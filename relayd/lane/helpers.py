@@ -70,8 +70,8 @@ class Team:
     """
 
     def __init__(self, cpus: Sequence[int | None], spin_seconds: float) -> None:
-        self._words = np.zeros(1, TEAM)
-        self._words["threads"] = len(cpus) + 1
+        self.words = np.zeros(1, TEAM)
+        self.words["threads"] = len(cpus) + 1
         self._semaphore = ctypes.c_void_p(self.address + SEMAPHORE)
         self._threads: list[threading.Thread] = []
         _LIBC.sem_init(self._semaphore, 0, 0)
@@ -90,11 +90,11 @@ class Team:
 
     @property
     def address(self) -> int:
-        return int(self._words.ctypes.data)
+        return int(self.words.ctypes.data)
 
     def close(self) -> None:
         """End the helpers. Call it only between slots."""
-        self._words["stop"] = 1
+        self.words["stop"] = 1
         for _ in self._threads:
             _LIBC.sem_post(self._semaphore)
         for thread in self._threads:

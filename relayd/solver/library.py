@@ -76,14 +76,17 @@ def solve_slot(
     policy: bytes = _LIBRARY_POLICY,
     solver_counters: SolverCounters | None = None,
     trace: NDArray[np.void] | None = None,
+    team: NDArray[np.void] | None = None,
 ) -> Answer:
-    """Solve under a packed Policy, add the rows to `solver_counters`, and fill one TRACE."""
+    """Solve under a packed Policy. Add to `solver_counters`, fill a TRACE, and lead a TEAM."""
     answer = empty_answer(slot)
     buffers: dict[int, Any] = {**slot.arrays, **answer, flat.POLICY_BUFFER: policy}
     if solver_counters is not None:
         buffers[flat.COUNTERS_BUFFER] = solver_counters
     if trace is not None:
         buffers[flat.TRACE_BUFFER] = trace
+    if team is not None:
+        buffers[flat.TEAM_BUFFER] = team
     # Nothing else has seen these bytes, so they may be filled in place.
     record = pack_record(slot.rows, slot.rows, *slot.values)
     point_at(record, buffers)

@@ -10,7 +10,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import grpc
-import numpy as np
 import pytest
 
 import relayd
@@ -18,10 +17,10 @@ from relayd import Status
 from relayd.server.process.spawn import spawn_daemon
 from tests.support.daemon import PATIENCE, wait_for_metric, wait_until
 from tests.support.needs import ROOT
-from tests.support.physics import antenna_watts
+from tests.support.option_sets import OPTION_SETS, mixed_cases
 from tests.support.radios import solve
-from tests.support.scenarios import as_complex64, assert_same_solution, margins_db, paper_scenario
-from tests.support.slots import everything_on, hard_slot
+from tests.support.scenarios import as_complex64, assert_same_solution, paper_scenario
+from tests.support.slots import check_on_the_air, hard_slot
 
 CPUS = sorted(os.sched_getaffinity(0))
 MORE_THAN_CORES = min(3 * len(CPUS) + 1, 32)
@@ -29,9 +28,9 @@ CARRIER = as_complex64(paper_scenario(3276))
 BUSY_CLIENT = """
 import sys
 import relayd
-from tests.support.slots import everything_on
+from tests.support.option_sets import case
 from tests.support.radios import solve
-_, scenario, options = next(everything_on(1, 3276))
+scenario, options = case("full share", rows=3276)
 lane = relayd.Client(sys.argv[1]).lane(max_rows=3276, max_antennas=4)
 for slot in range(10_000):
     solve(scenario, lane.solve, **options)
@@ -84,8 +83,8 @@ def is_asleep(daemon, thread):
 def requests():
     yield CARRIER, {}
     yield paper_scenario(1), {}
-    for _, scenario, options in everything_on(7):
-        yield scenario, options
+    for seed, name in enumerate(OPTION_SETS):
+        yield from mixed_cases(name, 2, seed=seed)
     for rows in (49, 1001):
         slot = hard_slot("derated antenna", rows, csi_error=0.05)
         limit = slot.limits(-1)
@@ -109,17 +108,14 @@ def test_more_threads_than_cores_give_the_librarys_bits(crowded):
     check_same_bits(crowded[1])
 
 
-def test_every_ok_row_meets_its_targets_and_no_antenna_is_over_its_limit(crowded):
-    statuses = set()
-    with crowded[1].lane(max_rows=273, max_antennas=4) as lane:
-        for kind, scenario, options in everything_on(210):
-            solution = solve(scenario, lane.solve, **options)
-            loads = antenna_watts(solution.complex_matrix(), *scenario).sum(axis=0)
-            assert np.all(loads <= options["max_antenna_power_watts"]), kind
-            assert np.all(margins_db(solution, scenario)[solution.status == Status.OK] >= 0), kind
-            statuses |= set(solution.status)
-    assert {Status.OK, Status.BEST_EFFORT} <= statuses
-    assert Status.OVER_SLOT_LIMIT not in statuses
+def test_two_threads_answer_every_set_of_options_within_its_targets_and_limits(directory):
+    with threaded(directory, 2) as (_, client), client.lane(max_rows=273, max_antennas=4) as lane:
+        for name in OPTION_SETS:
+            for scenario, options in mixed_cases(name, 9, seed=300):
+                for time_limit in (None, 100e-6):
+                    solution = solve(scenario, lane.solve, **options, time_limit_seconds=time_limit)
+                    check_on_the_air(solution, scenario, options)
+                    assert Status.OK in solution.status or Status.BEST_EFFORT in solution.status
 
 
 def test_the_metrics_count_every_row_once(crowded):

@@ -82,8 +82,8 @@ import re
 from relayd.solver.slots.kernel import KERNEL
 print(re.search(r"VmHWM:\\s*(\\d+) kB", open("/proc/self/status").read())[1])
 text = KERNEL._library.get_asm_str()
-# These two work on the antennas' sums, once a pass, so they have no rows to put side by side.
-per_pass = "_ZN[^,]*(6assess|12step_weights)B"
+# These work once for each plan or slot, so they have no rows to put side by side.
+per_pass = "_ZN6relayd6solver(10allocation(10assessment|7weights|10load_model|9admission)|5slots)"
 per_row = "".join(each for each in text.split(".type\\t") if not re.match(per_pass, each))
 for kind in "ps":
     print(len(re.findall(rf"\\tv?(?:fn?m(?:add|sub)\\d+|mul|div|sqrt){kind}d\\t", per_row)))
@@ -94,6 +94,7 @@ on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86-64
 
 
 @on_x86
+@pytest.mark.slow
 @pytest.mark.parametrize("cpu", ["host", "x86-64-v3", "x86-64"])
 def test_the_code_is_vectorised_and_right_on_each_cpu(cpu, tmp_path):
     environment = {"RELAYD_CACHE_DIR": str(tmp_path)}

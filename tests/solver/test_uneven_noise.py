@@ -5,10 +5,13 @@ import pytest
 
 import relayd
 from relayd import Status
+from relayd.solver.effort import CUTS
 from relayd.study.channels import rayleigh
+from tests.support.option_sets import Case
 from tests.support.physics import power_watts, sinrs_db
 from tests.support.radios import interference, real_radio, solve
-from tests.support.scenarios import edited, margins_db
+from tests.support.scenarios import edited, margins_db, select
+from tests.support.tracing import traced
 
 GAINS = np.array([1, 1, 1, 0.1])
 QUIET = 0.01 * np.diag(GAINS**2).astype(complex)
@@ -94,3 +97,34 @@ def test_a_signal_on_an_antenna_with_no_noise_spoils_only_its_row():
     terminals = (relayd.Terminal(h, 100.0, 1.0, 3.0) for h in channels)
     solution = solve((*terminals, np.diag([1, 1, 1, 0j])))
     assert list(solution.status) == [Status.OK, Status.INVALID, Status.OK]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"max_slot_power_watts": 100 * 3000, "slot_policy": "share"},
+        {"max_antenna_power_watts": 50 * 3000, "slot_policy": "maximize"},
+        {"max_power_watts": 100, "best_effort": True},
+    ],
+)
+@pytest.mark.parametrize("antennas", [2, 3])
+def test_less_noise_does_not_mute_a_row(antennas, options):
+    rng = np.random.default_rng(antennas)
+    terminals = [relayd.Terminal(h, 100, 1, 5, 0.2) for h in rayleigh(rng, 2, 3000, antennas)]
+    covariance = interference(rng, 3000, antennas, 26.0)
+    largest = np.linalg.eigvalsh(covariance)[:, -1]
+    noisier = relayd.solve(*terminals, largest, **options).sinr1_db > -np.inf
+    solution = solve((*terminals, covariance), **options)
+    assert noisier.mean() > 0.9
+    assert np.all(solution.sinr1_db[noisier] > -np.inf)
+    true = sinrs_db(solution.matrix[noisier], *select((*terminals, covariance), noisier))
+    assert np.all(true >= np.array([solution.sinr1_db, solution.sinr2_db])[:, noisier])
+
+
+def test_a_row_in_line_with_the_interferer_is_sent_without_the_fallback_search():
+    terminals = (relayd.Terminal([h], 100, 1, 5, 0.2) for h in ([-2 - 2j, 1j], [1, -1]))
+    covariance = np.array([[401, -400], [-400, 401]], complex)
+    options = {"max_power_watts": 100, "best_effort": True}
+    solution, trace = traced(Case((*terminals, covariance), options))
+    assert list(solution.status) == [Status.BEST_EFFORT]
+    assert trace["counts"][CUTS] == 0

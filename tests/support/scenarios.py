@@ -56,8 +56,8 @@ def db(ratio):
 def assert_same_solution(actual, expected, index=...):
     for field in fields(relayd.Solution):
         wanted = getattr(expected, field.name)
-        if wanted is None:
-            assert getattr(actual, field.name) is None
+        if wanted is None or isinstance(wanted, bool):
+            assert getattr(actual, field.name) is wanted
         else:
             np.testing.assert_array_equal(
                 getattr(actual, field.name), np.asarray(wanted)[index], field.name

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.vectors import (
+    HALF_EXPONENT,
     Floats,
     Mask,
     exponent,
@@ -26,8 +27,6 @@ from relayd.solver.reduced.problem import Geometry, Link, Receiver
 
 # A power of two up to this, and its inverse, are both normal numbers.
 _MOST_OCTAVES = 1000.0
-# Halves an exponent. Just under a half, so that twice the rounded result is still in range.
-_HALF_EXPONENT = 0.499
 
 
 class Uplinks(NamedTuple):
@@ -134,7 +133,7 @@ def link_between(uplinks: Uplinks, down: Subspace, values: Values) -> tuple[Link
     noise1 = (first.noise_watts * per1) * (per1 * per_noise)
     noise2 = (second.noise_watts * per2) * (per2 * per_noise)
     # α grows as the root of the terminals' noise, so count it in a unit that brings that near 1.
-    octaves = nearest_integer(_HALF_EXPONENT * exponent(maximum(noise1, noise2)))
+    octaves = nearest_integer(HALF_EXPONENT * exponent(maximum(noise1, noise2)))
     per_squared_unit = power_of_two(-2.0 * octaves)
     receiver1 = Receiver(first.target, noise1 * per_squared_unit)
     receiver2 = Receiver(second.target, noise2 * per_squared_unit)

@@ -12,6 +12,7 @@ from relayd.solver.blocks.reducing import ReducedBlock
 from relayd.solver.effort import Effort
 from relayd.solver.inputs import KernelArguments, Values, has_flag
 from relayd.solver.reduced.algebra import zero_matrix
+from relayd.solver.reduced.descent import Iterations
 from relayd.solver.reduced.guarantee import Uncertainty, is_uncertain
 from relayd.solver.reduced.optimum import Plan, least_power, prove_optimal
 from relayd.solver.reduced.problem import Link, Problem, is_feasible, problem_for
@@ -25,7 +26,9 @@ from relayd.solver.reduced.robust import (
 from relayd.solver.statuses import INFEASIBLE, INVALID, NO_GUARANTEE, OK, SKIPPED
 
 # The plan for the weakest channels only starts the robust search, and bounds its power.
-_WEAKEST_ITERATIONS = 3
+_WEAKEST_ITERATIONS = Iterations(single=3, double=0)
+# Of the default number of iterations or more, this many are in single precision.
+_SINGLE_ITERATIONS = 4
 # Downlinks nearer than the uplinks make a valley that a few iterations may not get through.
 _SETTLED = 1.0002
 # Rounding may cost a best-effort row this much, 0.004 dB, before it is corrected.
@@ -53,7 +56,8 @@ def exact_channel_plan(
     effort: Effort,
 ) -> Plan:
     """The least power, by the request's method, if the channels have no error."""
-    plan = least_power(problem, args.iterations)
+    single = _SINGLE_ITERATIONS if args.iterations >= slot.DEFAULT_ITERATIONS else 0
+    plan = least_power(problem, Iterations(single, args.iterations - single))
     # A row is not muted for its power while the optimum might still fit.
     undecided = (plan.power > limit) & (plan.bound <= limit)
     if has_two_subspaces and args.iterations >= slot.DEFAULT_ITERATIONS:

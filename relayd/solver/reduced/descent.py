@@ -3,13 +3,25 @@
     w1 = μ1·u2 + x·u2⊥,  μ1 = √(a1 + b1·x²)        w2 = μ2·u1 + y·u1⊥,  μ2 = √(a2 + b2·y²)
     cost = s'²·power = s'²·|w1|²_m + |w2 − c'·w1|²_m
 
-Every (x, y) meets both targets, so the cheapest point visited is always usable.
+Every (x, y) meets both targets, so rounding in the search can cost power but never SINR.
 """
 
+import math
 from typing import NamedTuple
 
 from relayd.jit.llvm import inlined
-from relayd.jit.vectors import Floats, full, maximum, sqrt, where
+from relayd.jit.precision import to_double, to_single
+from relayd.jit.vectors import (
+    HALF_EXPONENT,
+    Floats,
+    exponent,
+    full,
+    maximum,
+    nearest_integer,
+    power_of_two,
+    sqrt,
+    where,
+)
 from relayd.solver.reduced.algebra import (
     Symmetric,
     Vector,
@@ -19,11 +31,18 @@ from relayd.solver.reduced.algebra import (
     scale,
     solve_for,
 )
-from relayd.solver.reduced.problem import Problem, metric, metric_determinant, reflect
+from relayd.solver.reduced.problem import Constraint, Problem, metric, metric_determinant, reflect
 
 # The conjugate direction must promise this fraction of what a restart would gain. A restart is
 # nearly a Newton step, so anything that promises less is not worth taking.
 _KEEP_CONJUGATE = 0.999
+
+
+class Iterations(NamedTuple):
+    """How many to take in each precision. Single precision is faster, and comes first."""
+
+    single: int
+    double: int
 
 
 class Point(NamedTuple):
@@ -184,21 +203,56 @@ def cg_iteration(problem: Problem, axes: MetricAxes, state: State, is_first: boo
 
 
 @inlined
-def descend(problem: Problem, start: Vector, iterations: int) -> tuple[Point, Floats]:
-    """The cheapest of the origin and of the points on `iterations` steps, and an estimate of λ1."""
-    axes = metric_axes(problem)
+def _state_at(position: Vector) -> State:
     zero = Vector(full(0.0), full(0.0))
-    state = State(
-        position=start,
+    return State(
+        position=position,
         signal_gradient=zero,
         gradient=zero,
         direction=zero,
         decrement=full(0.0),
-        best=Iterate(full(0.0), zero, zero),
+        best=Iterate(full(math.inf), zero, zero),
     )
-    state = cg_iteration(problem, axes, state, True)
+
+
+@inlined
+def _iterate_in_single(problem: Problem, axes: MetricAxes, start: Vector, iterations: int) -> State:
+    """Its costs are too rough to choose by, so it only says where to go on from."""
+    geometry, first, second = problem
+    # Counted in this power of two, the larger floor is near 1, and so is all that matters.
+    octaves = nearest_integer(HALF_EXPONENT * exponent(maximum(first.floor, second.floor)))
+    unit, per_unit = power_of_two(octaves), power_of_two(-octaves)
+    first = Constraint(first.floor * per_unit * per_unit, first.growth)
+    second = Constraint(second.floor * per_unit * per_unit, second.growth)
+    rough_problem, rough_axes = to_single(Problem(geometry, first, second)), to_single(axes)
+    rough = to_single(_state_at(scale(per_unit, start)))
+    rough = cg_iteration(rough_problem, rough_axes, rough, True)
     for _ in range(iterations - 1):
+        rough = cg_iteration(rough_problem, rough_axes, rough, False)
+    state = to_double(rough)
+    is_finite = abs(state.position.x) + abs(state.position.y) < math.inf
+    state = State(
+        position=scale(unit, state.position),
+        signal_gradient=scale(unit, state.signal_gradient),
+        gradient=scale(unit, state.gradient),
+        direction=scale(unit, state.direction),
+        decrement=state.decrement * unit * unit,
+        best=_state_at(start).best,
+    )
+    return where(is_finite, state, _state_at(start))
+
+
+@inlined
+def descend(problem: Problem, start: Vector, iterations: Iterations) -> tuple[Point, Floats]:
+    """The cheapest of the origin and of the points in double precision, and an estimate of λ1."""
+    axes = metric_axes(problem)
+    if iterations.single:
+        state = _iterate_in_single(problem, axes, start, iterations.single)
+    else:
+        state = cg_iteration(problem, axes, _state_at(start), True)
+    for _ in range(iterations.double - (not iterations.single)):
         state = cg_iteration(problem, axes, state, False)
+    zero = Vector(full(0.0), full(0.0))
     last = evaluate(problem, axes, state.position).iterate
     best = _cheaper(_cheaper(evaluate(problem, axes, zero).iterate, state.best), last)
     s = problem.geometry.down_sin

@@ -7,7 +7,7 @@ from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.vectors import Floats, Mask, any_row, full, maximum, minimum, sqrt, where
 from relayd.solver.effort import PROOFS, Effort, count_one, has_time_for
 from relayd.solver.reduced.algebra import Matrix, Vector, apply, dot, outer, scale
-from relayd.solver.reduced.descent import Point, descend, evaluate, metric_axes, origin
+from relayd.solver.reduced.descent import Iterations, Point, descend, evaluate, metric_axes, origin
 from relayd.solver.reduced.dual import Minimum, dual_at, maximise_dual, minimise_first_alone
 from relayd.solver.reduced.problem import Constraint, Problem, downlinks, metric, reflect, swapped
 
@@ -16,7 +16,7 @@ _PROVEN = 1 + 5e-7
 # Rounding can leave a slack constraint just short. Scaling by up to this much repairs that.
 _NEARLY_SLACK = 1 + 1e-7
 # Four times the default, for the rows on which the default proved nothing.
-_POLISH_ITERATIONS = 24
+_POLISH_ITERATIONS = Iterations(single=0, double=24)
 _SEARCH_WORK = 25.0  # in Newton steps
 
 
@@ -146,7 +146,7 @@ def _with_one_beam(
 
 
 @not_inlined
-def least_power(problem: Problem, iterations: int) -> Plan:
+def least_power(problem: Problem, iterations: Iterations) -> Plan:
     """Method `cg`; with no iterations, `mrr_mrt`."""
     first = _serve_first_alone(problem)
     second = _serve_first_alone(swapped(problem))
@@ -157,7 +157,7 @@ def least_power(problem: Problem, iterations: int) -> Plan:
     if any_row(narrow):
         with_beam, start = _with_one_beam(problem, plan, start, first.multiplier, narrow)
         plan = where(narrow, with_beam, plan)
-    if iterations > 0:
+    if iterations.single + iterations.double > 0:
         point, estimate = descend(problem, start, iterations)
     else:
         point = origin(problem)

@@ -15,6 +15,7 @@ from relayd.solver.reduced.algebra import (
     transpose_times,
 )
 from relayd.solver.reduced.cone import LEAST_POWER, MAX_MIN, Cone, Goal
+from relayd.solver.reduced.descent import Iterations
 from relayd.solver.reduced.guarantee import (
     CsiError,
     Uncertainty,
@@ -43,7 +44,7 @@ from relayd.solver.reduced.search import (
 )
 
 # Newton's method refines best effort's start, so a rough one will do.
-_START_ITERATIONS = 2
+_START_ITERATIONS = Iterations(single=2, double=0)
 # That start's targets stay this factor below the highest that any power could meet.
 _FEASIBILITY_MARGIN = 1.001
 # A plan with this much power, or with NaN, has overflowed and has no usable direction.
