@@ -56,7 +56,6 @@ TRACE = np.dtype(
         ("deliveries", "i8"),  # passes that wrote the matrices
         ("stop_reason", "i8"),
         ("counts", "i8", (COUNTERS,)),  # summed over the threads
-        ("tune", "f8", (16,)),
     ]
 )
 

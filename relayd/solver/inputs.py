@@ -247,12 +247,6 @@ def _is_array(args: KernelArguments, index: int) -> bool:
 
 
 @inlined
-def tune(args: KernelArguments, index: int, default: float) -> float:
-    address = args.addresses[slot.TRACE_BUFFER]
-    return (double_at(address + 72 + 8 * index) or default) if address else default
-
-
-@inlined
 def has_flag(args: KernelArguments, flag: int) -> bool:
     return args.flags & flag != 0
 

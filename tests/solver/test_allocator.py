@@ -156,5 +156,7 @@ def test_an_antenna_that_carries_nothing_does_not_hold_up_the_others(policy):
     live = np.arange(5) != 2
     scenario = (*(replace(t, downlink=t.downlink * live) for t in terminals), noise)
     solution = solve(scenario, max_antenna_power_watts=5, slot_policy=policy)
+    off = solve(scenario, max_antenna_power_watts=5.0 * live, slot_policy=policy)
     assert np.any(solution.status != Status.OK)
-    assert solution.antenna_power_watts[live].min() > 0.9 * 5
+    np.testing.assert_array_equal(solution.status, off.status)
+    np.testing.assert_allclose(solution.antenna_power_watts, off.antenna_power_watts, 1e-3)

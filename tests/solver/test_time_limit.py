@@ -59,11 +59,11 @@ def test_every_cut_of_a_hard_slot_gives_a_true_answer(name, threads):
 @pytest.mark.parametrize("threads", [1, 3])
 def test_every_cut_of_a_proof_and_of_a_repair_gives_a_true_answer(threads):
     rng = np.random.default_rng(0)
-    scenario = with_downlinks(real_radio(60, name="edge"), "nearly parallel", rng)
+    scenario = with_downlinks(real_radio(400, name="edge"), "nearly parallel", rng)
     each = Case(scenario, {"matrix_format": "q15", "method": "exact"})
     _, trace = traced(each)
     assert trace["counts"][PROOFS] > 0
-    assert trace["counts"][ROUNDINGS] > FLOOR_ROUNDINGS * math.ceil(60 / WIDTH)
+    assert trace["counts"][ROUNDINGS] > traced(each, **NO_TIME)[1]["counts"][ROUNDINGS]
     with team_of(threads) as team:
         assert check_every_cut(each, team) > 5
 

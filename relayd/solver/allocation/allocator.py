@@ -41,8 +41,6 @@ from relayd.solver.effort import (
     is_exhaustive,
     read_clock,
 )
-from relayd.solver.inputs import tune
-from relayd.solver.reduced.search import UNTIL_PROVEN, Steps
 
 # While other weights might still serve every row, a slot may take this many plans after its first.
 PLANS_WHILE_ALL_MAY_FIT = 6
@@ -135,21 +133,15 @@ def _plan(job: Pointer[Job]) -> tuple[int, Assessment, int, int]:
         relaxed_cap = relax(args, workspace, plan_of(workspace, latest), assessment.demand)
         if plans == 1 and workspace.antennas:
             sample_downlinks(args, workspace)
-        step = step_weights(workspace, plans == 1, tune(args, 4, 2.0))
+        step = step_weights(workspace, plans == 1)
         if step.length < _LEAST_STEP and not assessment.is_unfinished:
             stop_reason = STALLED
             break
         cap = _next_cap(assessment, relaxed_cap, step)
-        # Under new weights a search need not finish, since the next plan takes it further.
-        warm = Steps(
-            int(tune(args, 1, 2.0) if rows > _FULL_SLOT_ROWS // 2 else tune(args, 3, 6.0)),
-            int(tune(args, 2, 6.0)),
-        )
         has_new_weights = step.length > 0.0 or assessment.is_catching_up
-        steps = warm if has_new_weights else UNTIL_PROVEN
         run_pass(
             job,
-            Pass(PLAN, latest, 1 - best, cap, cap / step.growth, steps, has_new_weights, delivery),
+            Pass(PLAN, latest, 1 - best, cap, cap / step.growth, has_new_weights, delivery),
         )
         latest = 1 - best
         plans += 1

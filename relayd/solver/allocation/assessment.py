@@ -15,12 +15,14 @@ from relayd.solver.allocation.workspace import (
     total_index,
     weighted_index,
 )
-from relayd.solver.inputs import KernelArguments, tune
+from relayd.solver.inputs import KernelArguments
 
 # Where every row is served, plans end at this duality gap, as a share of the power: 0.035 dB.
 POWER_GAP = 0.008
 # An antenna with room to spare is expected to take at most this many times its present load.
 MOST_GROWTH = 2.0
+# Plans go on while more than this share of the rows is behind the weights.
+_MOST_BEHIND = 0.02
 
 
 class Assessment(NamedTuple):
@@ -63,7 +65,7 @@ def _count_rows(workspace: Workspace, plan: SlotPlan) -> tuple[int, int, int]:
     for block in range(workspace.blocks):
         rows += count_rows(plan.requests[block] > 0.0)
         short += count_rows(plan.deficits[block] > 0.0)
-        behind += count_rows(plan.shapes[block].is_behind)
+        behind += count_rows(workspace.clipping[block].is_behind)
     return rows, short, behind
 
 
@@ -92,7 +94,7 @@ def assess(
     # The gap takes each row's plan to be the best for the weights. The first only sketches best
     # effort, and a row that is behind the weights is about to follow them further.
     rows, short, behind = _count_rows(workspace, plan)
-    is_catching_up = behind > tune(args, 6, 0.02) * rows
+    is_catching_up = behind > _MOST_BEHIND * rows
     is_unfinished = is_catching_up | allotment.is_misshapen | ((short > 0) & (planned_cap == 0.0))
     return Assessment(
         demand=demand,

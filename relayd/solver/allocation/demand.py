@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.pointers import Pointer
-from relayd.jit.vectors import Floats, Mask, full, maximum, no_rows, sqrt, where
+from relayd.jit.vectors import Floats, Mask, full, maximum, sqrt, where
 from relayd.model import slot
 from relayd.solver.allocation import policies
 from relayd.solver.allocation.workspace import Shape, SlotPlan, Workspace, loads_of, total_index
+from relayd.solver.antennas.delivery import POWER_GUARD
 from relayd.solver.antennas.scratch import Scratch
 from relayd.solver.antennas.subspace import Subspace
 from relayd.solver.antennas.weighting import antenna_loads
@@ -91,7 +92,8 @@ def request_for(
     limit = rows.limit_watts * price
 
     stops: bool = policies.stops_at_targets(workspace.policy)
-    is_ok = direction.may_be_ok & (need > 0.0) & (need < math.inf) & (need <= limit) & stops
+    fits = need <= limit * POWER_GUARD  # a need that is at its limit may have been rounded over it
+    is_ok = direction.may_be_ok & (need > 0.0) & (need < math.inf) & fits & stops
     deficit = shortfall_at(shortfalls, limit)
     is_bounded = (limit < math.inf) | policies.resizes_rows(workspace.policy)
     is_short = direction.may_fall_short & (deficit < math.inf) & (limit > 0.0) & is_bounded
@@ -99,7 +101,7 @@ def request_for(
     # A plan that is at its need stays as it is, since scaling would only add rounding.
     alpha = where(is_ok & ~direction.is_at_need, scale_matrix(sqrt(need / watts), alpha), alpha)
     return Request(
-        shape=Shape(alpha, where(is_ok, need, watts), price, shortfalls, full(math.inf), no_rows()),
+        shape=Shape(alpha, where(is_ok, need, watts), price, shortfalls),
         watts=where(is_ok, need, where(is_short, limit, full(0.0))),
         deficit=where(is_short & ~is_ok, maximum(deficit, 1e-300), full(0.0)),
         need_watts=need / price,

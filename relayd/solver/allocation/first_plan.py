@@ -3,7 +3,7 @@
 import math
 
 from relayd.jit.llvm import WIDTH, not_inlined
-from relayd.jit.vectors import any_row, full, minimum, where
+from relayd.jit.vectors import any_row, full, minimum, no_rows, where
 from relayd.solver.allocation import policies
 from relayd.solver.allocation.demand import (
     Direction,
@@ -14,7 +14,7 @@ from relayd.solver.allocation.demand import (
     store_request,
 )
 from relayd.solver.allocation.pass_kinds import Pass
-from relayd.solver.allocation.workspace import Rows, Workspace, plan_of, roots_of
+from relayd.solver.allocation.workspace import Clipping, Rows, Workspace, plan_of, roots_of
 from relayd.solver.antennas.weighting import weights_from
 from relayd.solver.blocks.loading import plan_block
 from relayd.solver.blocks.memory import BlockMemory
@@ -26,13 +26,14 @@ from relayd.solver.blocks.reducing import (
     uplinks_of,
 )
 from relayd.solver.effort import is_needed
-from relayd.solver.inputs import Block, KernelArguments, tune
+from relayd.solver.inputs import Block, KernelArguments
 from relayd.solver.reduced.guarantee import is_uncertain
 from relayd.solver.reduced.robust import best_effort_start, capped_plan
 from relayd.solver.reduced.search import UNTIL_PROVEN, Steps
 from relayd.solver.statuses import IMPRECISE, OK, OVER_POWER_LIMIT
 
 _LARGEST_FLOAT = 1.79e308
+_UNTIL_SIGNAL = Steps(enough=1, most=UNTIL_PROVEN.most)
 
 
 @not_inlined
@@ -68,8 +69,9 @@ def plan_block_first(
         # Another plan follows. This one need only show each row's signal, which errors can hide.
         searched = falls_short & is_uncertain(uncertainty)
         if args.has_errors:
-            steps = Steps(int(tune(args, 0, 1.0)), UNTIL_PROVEN.most)
-            best = capped_plan(robust, start, budget, criterion_of(workspace), searched, steps)
+            best = capped_plan(
+                robust, start, budget, criterion_of(workspace), searched, _UNTIL_SIGNAL
+            )
             alpha = where(searched, best, alpha)
 
     rows = WeightedRows(robust, output.scratch, basis.down, basis.watts, limit_watts)
@@ -78,4 +80,5 @@ def plan_block_first(
     store_request(workspace, target, index, request, memory.loads)
     bound = minimum(plan.bound * basis.unit * basis.unit, _LARGEST_FLOAT)
     workspace.rows[index] = Rows(uplinks_of(reduced), status, bound, request.watts > 0.0)
+    workspace.clipping[index] = Clipping(full(math.inf), no_rows())
     workspace.needs[index] = need

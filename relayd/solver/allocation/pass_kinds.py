@@ -6,7 +6,7 @@ from relayd.jit.llvm import inlined
 from relayd.model import slot
 from relayd.solver.blocks.memory import has_shared_covariance
 from relayd.solver.inputs import KernelArguments, has_flag
-from relayd.solver.reduced.search import FLOOR_STEPS, Steps
+from relayd.solver.reduced.search import FLOOR_STEPS
 
 # SOLVE does everything at once, for a slot whose rows need not know of each other.
 # FIRST_PLAN reduces the uplinks, and plans each row with no weights.
@@ -20,7 +20,6 @@ class Pass(NamedTuple):
     target: int  # and which it writes
     cap: float  # on each row's weighted watts, as it is forecast
     last_cap: float  # the same in the weights of the last plan
-    steps: Steps  # of a search from the last plan
     has_new_weights: bool
     work_after: float  # for each block, in the passes that must follow
 
@@ -28,7 +27,7 @@ class Pass(NamedTuple):
 @inlined
 def plain_pass(kind: int, plan: int, cap: float, work_after: float) -> Pass:
     """Any but a PLAN."""
-    return Pass(kind, plan, plan, cap, cap, Steps(0, 0), False, work_after)
+    return Pass(kind, plan, plan, cap, cap, False, work_after)
 
 
 @inlined

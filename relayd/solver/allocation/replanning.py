@@ -24,6 +24,7 @@ from relayd.solver.allocation.demand import (
 )
 from relayd.solver.allocation.pass_kinds import Pass
 from relayd.solver.allocation.workspace import (
+    Clipping,
     Shape,
     SlotPlan,
     Workspace,
@@ -44,20 +45,25 @@ from relayd.solver.inputs import (
     has_flag,
     has_two_subspaces,
     read_values,
-    tune,
 )
-from relayd.solver.reduced.algebra import Matrix
+from relayd.solver.reduced.algebra import Matrix, zero_matrix
 from relayd.solver.reduced.guarantee import is_uncertain
 from relayd.solver.reduced.problem import is_feasible, problem_for, with_targets_times
-from relayd.solver.reduced.robust import RobustProblem, capped_plan
-from relayd.solver.reduced.search import MOST_STEPS
+from relayd.solver.reduced.robust import RobustProblem, best_effort_start, capped_plan
+from relayd.solver.reduced.search import UNTIL_PROVEN, Steps
 from relayd.solver.reduced.service import in_watts, need_of, shortfall_at, shortfalls_of, unit_gram
 from relayd.solver.statuses import OK
 
 _DB_PER_LOG_WEIGHT = -5.0 / math.log(10.0)  # of W^(−1/2)
-# A row's next span aims just short of its limit, and changes by a factor within these.
-_SPAN_AIM = 0.97
-_LEAST_SPAN_CHANGE, _MOST_SPAN_CHANGE = 0.05, 2.0
+# Under new weights a search need not finish, since the next plan takes it further.
+_WARM_STEPS = Steps(enough=2, most=3)
+# The weights may take a row up to this share of its own limit. The rest is for rounding.
+_USABLE_LIMIT = 0.998
+# A row's next reach aims just short of that, and changes by a factor within these.
+_REACH_AIM = 0.97
+_LEAST_REACH_CHANGE, _MOST_REACH_CHANGE = 0.05, 2.0
+# A row is behind the weights if its reach is to grow by this factor, to a span of at least this.
+_BEHIND_CHANGE, _BEHIND_SPAN = 1.2, 0.1
 
 
 @inlined
@@ -77,76 +83,131 @@ def _follow_weights(workspace: Workspace, span: Floats, roots: Pointer[Floats]) 
 
 
 @inlined
-def _span_change(headroom: Floats, extra: Floats, is_lost: Mask) -> Floats:
-    """What following the weights adds to a row's power grows about as the square of its reach."""
-    change = _SPAN_AIM * sqrt(headroom / maximum(extra, 1e-300))
-    change = minimum(maximum(change, _LEAST_SPAN_CHANGE), _MOST_SPAN_CHANGE)
+def _next_clipping(
+    span: Floats, followed: Floats, headroom: Floats, extra: Floats, is_lost: Mask
+) -> Clipping:
+    """Following the weights has added `extra` to a row's power.
+
+    That grows about as the square of its reach: 1 − W^(−1/2) for the largest weight that it follows.
+    """
+    change = _REACH_AIM * sqrt(headroom / maximum(extra, 1e-300))
+    change = minimum(maximum(change, _LEAST_REACH_CHANGE), _MOST_REACH_CHANGE)
     # An infinite need, or a row that lost its signal, says nothing of how far is too far.
-    return where((extra < math.inf) & (headroom >= 0.0), change, where(is_lost, 0.5, full(1.0)))
+    change = where((extra < math.inf) & (headroom >= 0.0), change, where(is_lost, 0.5, full(1.0)))
+    reach = change * (1.0 - from_db(followed * _DB_PER_LOG_WEIGHT))
+    is_clipped = is_lost | (span <= followed)
+    changed = where(reach < 1.0, to_db(1.0 - reach) * (1.0 / _DB_PER_LOG_WEIGHT), full(math.inf))
+    is_behind = is_clipped & (is_lost | (change > _BEHIND_CHANGE)) & (changed > _BEHIND_SPAN)
+    return Clipping(where(is_clipped, changed, span), is_behind)
 
 
 @inlined
-def _with_reach_times(span: Floats, change: Floats, k: float) -> Floats:
-    """A row's reach is 1 − W^(−1/2) for its largest weight. It saturates, as the power does."""
-    reach = change * (1.0 - from_db(span * (k * _DB_PER_LOG_WEIGHT)))
-    return where(reach < 1.0, to_db(1.0 - reach) * (1.0 / (k * _DB_PER_LOG_WEIGHT)), full(math.inf))
+def _weighted_rows(
+    args: KernelArguments, block: Block, workspace: Workspace, memory: BlockMemory
+) -> WeightedRows:
+    """Under the inverse roots in `memory`."""
+    uplinks = workspace.rows[block.start // WIDTH].uplinks
+    weights = weights_from(memory.inverse_roots, workspace.antennas)
+    scratch = scratch_in(memory.scratch, memory.receive_beams, args, True)
+    values, _ = read_values(args, block)
+    down = uplinks.subspace
+    if has_two_subspaces(args, workspace.antennas > 0):
+        down = weighted_subspace(weights, scratch, load_downlinks(args, block, values, scratch))
+    link, unit = link_between(uplinks, down, values)
+    uncertainty = uncertainty_of(args, values, uplinks, down, weights)
+    robust = robust_problem(args, link, uncertainty, memory.effort)
+    watts = uplinks.noise_watts * unit * unit
+    return WeightedRows(robust, scratch, down, watts, values.max_power_watts)
+
+
+@inlined
+def _least_power_for(
+    args: KernelArguments, robust: RobustProblem, target_share: Floats, budget: Floats, wanted: Mask
+) -> tuple[Matrix, Mask]:
+    """α for this share of the targets, and where that will do without a search.
+
+    On exact channels, the least power for the share that a row reaches is its best effort.
+    """
+    uncertain = is_uncertain(robust.uncertainty)
+    is_whole = target_share == 1.0
+    wanted = wanted & (~uncertain | (is_whole & has_flag(args, slot.SCALE_ONLY_FLAG)))
+    if not any_row(wanted):
+        return zero_matrix(), wanted
+    link = with_targets_times(robust.link, target_share)
+    wanted = wanted & is_feasible(link)
+    unlimited = full(math.inf)
+    plan = exact_channel_plan(
+        args, problem_for(link), True, unlimited, wanted & is_whole, robust.effort
+    )
+    will_do = wanted & (plan.power < math.inf)
+    if any_row(wanted & uncertain):
+        need = need_of(shortfalls_of(robust, plan.alpha, unit_gram()))
+        will_do = will_do & (~uncertain | (need <= budget))
+    return plan.alpha, will_do
 
 
 @inlined
 def _plan_direction(
     args: KernelArguments,
     workspace: Workspace,
-    robust: RobustProblem,
-    alpha: Matrix,
-    budget: Floats,
-    target_share: Floats,
+    rows: WeightedRows,
+    last: Shape,
     wanted: Mask,
+    was_ok: Mask,
     this_pass: Pass,
-) -> tuple[Matrix, Mask]:
-    """α, and where it just meets the targets as it stands.
-
-    A row is expected to reach `target_share` of its targets. On exact channels, the least power for
-    that share is the best effort at about its budget, so it needs no search.
-    """
-    effort = robust.effort
-    uncertain = is_uncertain(robust.uncertainty)
-    is_scaled = uncertain & (target_share == 1.0) & has_flag(args, slot.SCALE_ONLY_FLAG)
-    is_closed = wanted & (~uncertain | is_scaled)
-    is_at_need = is_done = no_rows()
-    if any_row(is_closed):
-        link = with_targets_times(robust.link, target_share)
-        is_closed = is_closed & is_feasible(link)
-        is_at_need = is_closed & (target_share == 1.0)
-        plan = exact_channel_plan(args, problem_for(link), True, full(math.inf), is_at_need, effort)
-        power = plan.power
-        if any_row(is_closed & uncertain):
-            power = where(uncertain, need_of(shortfalls_of(robust, plan.alpha, unit_gram())), power)
-        is_found = is_closed & (plan.power < math.inf)
-        alpha = where(is_found, plan.alpha, alpha)
-        is_near = ~uncertain & (this_pass.steps.most <= MOST_STEPS)
-        is_done = is_found & (is_near | (is_at_need & (power <= budget)))
-    searched = wanted & ~is_done
-    if is_needed(effort, searched):
-        criterion = criterion_of(workspace)
-        best = capped_plan(robust, alpha, budget, criterion, searched, this_pass.steps)
+) -> Direction:
+    """Each row's least weighted power, or if that is over its budget, its best effort there."""
+    robust = rows.robust
+    is_exact = ~is_uncertain(robust.uncertainty)
+    may_be_short = wanted & may_fall_short(args, workspace, was_ok)
+    limit = rows.limit_watts * last.price
+    budget = where(may_be_short, minimum(limit, this_pass.cap) / rows.watts, full(math.inf))
+    alpha = last.alpha
+    is_at_need = no_rows()
+    searched = wanted
+    steps = UNTIL_PROVEN
+    if this_pass.has_new_weights:
+        reached = 1.0 / shortfall_at(last.shortfalls, minimum(limit, this_pass.last_cap))
+        if policies.stops_at_targets(workspace.policy):
+            reached = where(may_be_short, minimum(reached, 1.0), full(1.0))
+        planned, will_do = _least_power_for(args, robust, reached, budget, wanted)
+        alpha = where(will_do, planned, alpha)
+        is_at_need = will_do & is_exact & (reached == 1.0)
+        searched = wanted & ~will_do
+        steps = _WARM_STEPS
+    elif any_row(wanted & is_exact):
+        alpha = where(is_exact, best_effort_start(robust.link, budget), alpha)
+    if is_needed(robust.effort, searched):
+        best = capped_plan(robust, alpha, budget, criterion_of(workspace), searched, steps)
         alpha = where(searched, best, alpha)
-    return alpha, is_done & is_at_need & ~uncertain
+    may_be_ok = wanted & (was_ok | policies.resizes_rows(workspace.policy))
+    return Direction(alpha, is_at_need, may_be_ok, may_be_short)
 
 
 @inlined
-def _kept_request(
-    workspace: Workspace, source: SlotPlan, index: int, has_new_weights: bool
-) -> tuple[Request, Floats]:
-    """The last plan's at the present weights, and the factor by which those change its price."""
-    alpha, watts, price, shortfalls, span, is_behind = source.shapes[index]
-    factor = full(1.0)
-    if has_new_weights:
-        factor = weighted_sum(workspace, loads_of(workspace, source, index))
-    shape = Shape(
-        alpha, watts * factor, price * factor, in_watts(shortfalls, factor), span, is_behind
+def _keep_last_plan(
+    workspace: Workspace,
+    memory: BlockMemory,
+    source: SlotPlan,
+    index: int,
+    request: Request,
+    has_new_weights: bool,
+) -> Request:
+    """Give the rows that request nothing their last plan, at the price of the present weights."""
+    is_kept = ~(request.watts > 0.0)
+    loads, roots = loads_of(workspace, source, index), roots_of(workspace, source, index)
+    factor = weighted_sum(workspace, loads) if has_new_weights else full(1.0)
+    for m in range(workspace.antennas):
+        memory.loads[m] = where(is_kept, loads[m] / factor, memory.loads[m])
+        memory.inverse_roots[m] = where(is_kept, roots[m], memory.inverse_roots[m])
+    alpha, watts, price, shortfalls = source.shapes[index]
+    kept = Request(
+        shape=Shape(alpha, watts * factor, price * factor, in_watts(shortfalls, factor)),
+        watts=where(factor > 0.0, source.requests[index] * factor, full(0.0)),
+        deficit=source.deficits[index],
+        need_watts=request.need_watts,
     )
-    request = where(factor > 0.0, source.requests[index] * factor, full(0.0))
-    return Request(shape, request, source.deficits[index], full(math.inf)), factor
+    return where(is_kept, kept, request)
 
 
 @inlined
@@ -164,81 +225,37 @@ def _copy_block(workspace: Workspace, source: SlotPlan, target: SlotPlan, index:
 def plan_block_again(
     args: KernelArguments, block: Block, workspace: Workspace, memory: BlockMemory, this_pass: Pass
 ) -> None:
-    """Each row takes the least weighted power, or if that is over its budget, its best effort."""
     index = block.start // WIDTH
     source, target = plan_of(workspace, this_pass.source), plan_of(workspace, this_pass.target)
-    uplinks, first_status, _, may_send = workspace.rows[index]
-    last = source.shapes[index]
+    _, first_status, _, may_send = workspace.rows[index]
     is_held_back = (source.requests[index] > this_pass.cap) | (source.deficits[index] > 0.0)
     wanted = may_send & (is_held_back | this_pass.has_new_weights)
     if not is_needed(memory.effort, wanted):
         _copy_block(workspace, source, target, index)
         return
-    followed = _follow_weights(workspace, last.span, memory.inverse_roots)
-    weights = weights_from(memory.inverse_roots, workspace.antennas)
-
-    scratch = scratch_in(memory.scratch, memory.receive_beams, args, True)
-    values, _ = read_values(args, block)
-    down = uplinks.subspace
-    if has_two_subspaces(args, workspace.antennas > 0):
-        down = weighted_subspace(weights, scratch, load_downlinks(args, block, values, scratch))
-    link, unit = link_between(uplinks, down, values)
-    uncertainty = uncertainty_of(args, values, uplinks, down, weights)
-    robust = robust_problem(args, link, uncertainty, memory.effort)
-    watts = uplinks.noise_watts * unit * unit
-    limit_watts = values.max_power_watts
-
-    was_ok = first_status == OK
-    may_be_short = wanted & may_fall_short(args, workspace, was_ok)
-    budget = minimum(limit_watts * last.price, this_pass.cap) / watts
-    budget = where(may_be_short, budget, full(math.inf))
-    reached = 1.0 / shortfall_at(
-        last.shortfalls, minimum(limit_watts * last.price, this_pass.last_cap)
+    span = workspace.clipping[index].span
+    followed = _follow_weights(workspace, span, memory.inverse_roots)
+    rows = _weighted_rows(args, block, workspace, memory)
+    direction = _plan_direction(
+        args, workspace, rows, source.shapes[index], wanted, first_status == OK, this_pass
     )
-    if policies.stops_at_targets(workspace.policy):
-        reached = minimum(reached, 1.0)
-    alpha, is_at_need = _plan_direction(
-        args,
-        workspace,
-        robust,
-        last.alpha,
-        budget,
-        where(may_be_short, reached, full(1.0)),
-        wanted,
-        this_pass,
-    )
-    may_be_ok = wanted & (was_ok | policies.resizes_rows(workspace.policy))
-    request = request_for(
-        workspace,
-        WeightedRows(robust, scratch, down, watts, limit_watts),
-        Direction(alpha, is_at_need, may_be_ok, may_be_short),
-        memory.loads,
-    )
+    free_watts = workspace.needs[index]
+    usable_watts = maximum(rows.limit_watts * _USABLE_LIMIT, free_watts)
+    limit_watts = where(direction.may_fall_short, rows.limit_watts, usable_watts)
+    rows = WeightedRows(rows.robust, rows.scratch, rows.down, rows.watts, limit_watts)
+    request = request_for(workspace, rows, direction, memory.loads)
 
-    is_kept = ~(request.watts > 0.0)
-    span = last.span
-    is_behind = no_rows()
-    if any_row(may_send & (is_kept | (span < math.inf))):
-        free_watts = workspace.needs[index]
-        headroom = where(may_be_short, math.nan, limit_watts - free_watts)
+    is_lost = wanted & ~(request.watts > 0.0)
+    if this_pass.has_new_weights and any_row(is_lost | (span < math.inf)):
+        headroom = where(direction.may_fall_short, math.nan, limit_watts - free_watts)
         extra = request.need_watts - free_watts
-        is_lost = wanted & is_kept
-        change = _span_change(headroom, extra, is_lost)
-        is_clipped = is_lost | (span <= followed)
-        span = where(is_clipped, _with_reach_times(followed, change, tune(args, 5, 1.0)), span)
-        is_behind = (
-            is_clipped & (is_lost | (change > tune(args, 7, 1.2))) & (span > tune(args, 8, 0.1))
+        workspace.clipping[index] = _next_clipping(span, followed, headroom, extra, is_lost)
+    elif this_pass.has_new_weights:
+        workspace.clipping[index] = Clipping(span, no_rows())
+    if any_row(may_send & ~(request.watts > 0.0)):
+        request = _keep_last_plan(
+            workspace, memory, source, index, request, this_pass.has_new_weights
         )
-        kept, factor = _kept_request(workspace, source, index, this_pass.has_new_weights)
-        request = where(is_kept, kept, request)
-        for m in range(workspace.antennas):
-            kept_load = loads_of(workspace, source, index)[m] / factor
-            memory.loads[m] = where(is_kept, kept_load, memory.loads[m])
-            kept_root = roots_of(workspace, source, index)[m]
-            memory.inverse_roots[m] = where(is_kept, kept_root, memory.inverse_roots[m])
-    shape = request.shape
-    shape = Shape(shape.alpha, shape.watts, shape.price, shape.shortfalls, span, is_behind)
-    request = Request(shape, request.watts, request.deficit, request.need_watts)
     store_request(workspace, target, index, request, memory.loads)
     for m in range(workspace.antennas):
         roots_of(workspace, target, index)[m] = memory.inverse_roots[m]

@@ -93,9 +93,7 @@ def _covariance(
 
 
 @inlined
-def _add_secant(
-    workspace: Workspace, steps: Pointer[float], new_logs: Pointer[float], longest: float
-) -> None:
+def _add_secant(workspace: Workspace, steps: Pointer[float], new_logs: Pointer[float]) -> None:
     """Anderson's method of depth one."""
     n = workspace.antennas
     sums = workspace.sums
@@ -109,7 +107,7 @@ def _add_secant(
         moves[m] = last_logs[m] + last_steps[m] - new_logs[m]
     blend = -_covariance(changes, steps, shares, n) / _covariance(changes, changes, shares, n)
     relative = _covariance(steps, steps, shares, n) / _covariance(moves, moves, shares, n)
-    most = longest * math.sqrt(relative)
+    most = _LONGEST_CORRECTION * math.sqrt(relative)
     if not (abs(blend) < math.inf and most >= 0.0):
         return
     blend = min(max(blend, -most), most)
@@ -123,7 +121,7 @@ def _add_secant(
 
 
 @not_inlined
-def step_weights(workspace: Workspace, is_first: bool, longest: float) -> Step:
+def step_weights(workspace: Workspace, is_first: bool) -> Step:
     n = workspace.antennas
     sums = workspace.sums
     logs, inverse_roots, last_logs, last_steps, _ = workspace.weights
@@ -135,7 +133,7 @@ def step_weights(workspace: Workspace, is_first: bool, longest: float) -> Step:
     for m in range(n):
         new_logs[m] = logs[m] + steps[m]
     if not is_first:
-        _add_secant(workspace, steps, new_logs, longest)
+        _add_secant(workspace, steps, new_logs)
 
     length = pool = new_pool = 0.0
     for m in range(n):

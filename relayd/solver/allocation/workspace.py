@@ -44,8 +44,13 @@ class Shape(NamedTuple):
     watts: Floats  # the weighted power of α as it stands
     price: Floats  # the weighted watts in each true watt
     shortfalls: Shortfalls  # for a power in weighted watts
-    span: Floats  # the largest log weight that each row is to follow next
-    is_behind: Mask  # this plan follows much less than that
+
+
+class Clipping(NamedTuple):
+    """How far a block's rows follow the weights."""
+
+    span: Floats  # the largest log weight that each is to follow in the next plan
+    is_behind: Mask  # the latest plan follows much less than that
 
 
 class SlotPlan(NamedTuple):
@@ -93,6 +98,7 @@ class Workspace(NamedTuple):
     policy: int
     rows: Pointer[Rows]
     receive_beams: Antennas
+    clipping: Pointer[Clipping]
     needs: Pointer[Floats]  # the true watts that the targets take, which a muted row reports
     allotments: Pointer[Floats]  # the weighted watts that each row is to send
     plans: SlotPlan  # two, end to end: the best so far, and room for the next
@@ -164,6 +170,7 @@ def workspace_at(address: int, args: KernelArguments, limits: Limits) -> tuple[W
     vector = full(0.0)
     rows, address = take_array(address, zeroed(Rows), planned)
     receive_beams, address = take_array(address, complex_zero(), planned * beam_length(args))
+    clipping, address = take_array(address, zeroed(Clipping), planned)
     needs, address = take_array(address, vector, summed)
     allotments, address = take_array(address, vector, summed)
 
@@ -187,6 +194,7 @@ def workspace_at(address: int, args: KernelArguments, limits: Limits) -> tuple[W
         policy=limits.policy,
         rows=rows,
         receive_beams=receive_beams,
+        clipping=clipping,
         needs=needs,
         allotments=allotments,
         plans=SlotPlan(shapes, inverse_roots, requests, deficits, loads),
