@@ -115,6 +115,9 @@ def _write_csv(file: BinaryIO, arrays: dict[str, LazyArray], on_progress: OnProg
 
 def _cells(array: LazyArray, rows: slice) -> list[str]:
     values = array.read((rows, *(slice(None) for _ in array.shape[1:])))
+    if values.dtype == bool:
+        # Programs that read only numbers would stop at True.
+        values = values.astype(np.uint8)
     parts = values.view(values.real.dtype).reshape(len(values), -1)
     # Python prints the shortest digits that read back as exactly the same number.
     return [",".join(map(str, row)) for row in parts.tolist()]

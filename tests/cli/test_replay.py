@@ -41,6 +41,37 @@ def replay(path, folder, *words):
         return dict(arrays), out
 
 
+def test_results_say_which_frames_were_cut_short_only_under_a_time_limit(capture, tmp_path, daemon):
+    limits = "--max-antenna-power-watts", 0.1, "--slot-policy", "maximize"
+    for place in ((), ("--daemon", daemon.address)):
+        free, ample, hurried = (
+            replay(capture, tmp_path, *limits, *place, *words)[0]
+            for words in ((), ("--time-limit-seconds", 60), ("--time-limit-seconds", 1e-9))
+        )
+        assert ample.pop("is_time_limited").tolist() == [False] * 120
+        np.testing.assert_equal(ample, free)
+        assert hurried["is_time_limited"].tolist() == [True] * 120
+
+
+def test_the_reachable_targets_do_not_depend_on_who_chose_maximize(capture, tmp_path):
+    def targets(*words):
+        return re.search(r"^target .* dB", replay(capture, tmp_path, *words)[1], re.M)[0]
+
+    limits = "--max-slot-power-watts", 0.1, "--slot-policy", "maximize"
+    with spawn_daemon(*limits) as daemon:
+        assert targets("--daemon", daemon.address) == targets(*limits) == targets()
+
+
+def test_every_format_of_results_holds_the_time_limits_flag(capture, tmp_path):
+    limits = "--max-antenna-power-watts", 0.1, "--slot-policy", "maximize"
+    words = *FLAGS, *limits, "--time-limit-seconds", 1e-9, "--output"
+    for name in ("out.csv", "out.mat"):
+        assert run_relayd("replay", capture, *words, tmp_path / name).code == 0
+    with (tmp_path / "out.csv").open() as file:
+        assert [row["is_time_limited"] for row in csv.DictReader(file)] == ["1"] * 120
+    assert scipy.io.loadmat(tmp_path / "out.mat")["is_time_limited"].ravel().tolist() == [1] * 120
+
+
 @pytest.mark.parametrize("name", CAPTURES)
 def test_measured_captures_locally_and_on_a_daemon(tmp_path, daemon, name):
     path = need_capture(name)

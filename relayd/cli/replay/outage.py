@@ -9,12 +9,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from grpc import StatusCode
 from numpy.typing import NDArray
 
 from relayd.cli.options.backend import Solve
 from relayd.cli.replay.requests import FRAME_LIMITS, Requests
 from relayd.cli.replay.summary import SolvedRows, in_outage
-from relayd.model import Status
+from relayd.client import DaemonError
+from relayd.model import Solution, Status
 from relayd.model.explain import explain, explain_invalid
 
 # Each row of the first sample is a call of its own. The second leaves 20 rows in the worst 1%.
@@ -26,7 +28,7 @@ _PERCENTS = (99, 90, 50)
 _RANGE_DB = 200.0
 _HALVINGS = 15
 # A sample is no frame, so the limits on a frame do not apply to it.
-_NO_FRAME_LIMITS = dict.fromkeys(FRAME_LIMITS)
+_NO_FRAME_LIMITS = dict.fromkeys((*FRAME_LIMITS, "time_limit_seconds", "slot_policy"))
 _NUMBER = re.compile(r"(?<!terminal)(?<!terminal )-?\d[\d.e+-]*")
 
 
@@ -48,7 +50,7 @@ def explain_outage(
         reachable += f" (from a sample of {len(rows)})"
     if (
         np.any(solved.status == Status.OVER_SLOT_LIMIT)
-        or _NO_FRAME_LIMITS.keys() & requests.parameters.options
+        or requests.parameters.options.keys() & FRAME_LIMITS
     ):
         reachable += ", but for the limit on a frame"
     cause = f"{np.count_nonzero(alike)} {status.name}, such as row {row}: {reason}"
@@ -84,6 +86,18 @@ def _sample(among: NDArray[np.bool_], size: int) -> NDArray[np.intp]:
     return np.sort(np.random.default_rng(0).choice(rows, min(size, len(rows)), replace=False))
 
 
+def _solve_sample(solve: Solve, scenario: tuple[Any, ...], options: dict[str, Any]) -> Solution:
+    """Under `mute`, whatever the daemon's default: only then does a status tell of one row."""
+    options = options | _NO_FRAME_LIMITS
+    try:
+        return solve(*scenario, **options | {"slot_policy": "mute"})
+    except DaemonError as error:
+        if error.code != StatusCode.UNIMPLEMENTED:
+            raise
+    # Release 1.0.0 always mutes, and cannot be asked to.
+    return solve(*scenario, **options)
+
+
 def _commonest_reason(
     solve: Solve, requests: Requests, solved: SolvedRows, rows: NDArray[np.intp], status: Status
 ) -> tuple[int, str]:
@@ -94,7 +108,7 @@ def _commonest_reason(
         covariance = options.get("relay_noise_covariance")
         if status is Status.BEST_EFFORT:
             options |= {"best_effort": True, "max_power_watts": power}
-        alone: Any = solve(*scenario, **options | _NO_FRAME_LIMITS)
+        alone: Any = _solve_sample(solve, scenario, options)
         alone.status = status
         alone.power_watts = power
         reason = explain(*scenario, alone, covariance)
@@ -108,7 +122,7 @@ def _commonest_reason(
 def _reachable_targets(solve: Solve, requests: Requests, rows: NDArray[np.intp]) -> str:
     """Bisect, for each row, how far both targets can move together."""
     (first, second, *rest), options = requests.of(rows)
-    options |= _NO_FRAME_LIMITS | {"best_effort": False}
+    options["best_effort"] = False
     targets = [values["sinr_target_db"] for values in requests.parameters.terminals]
     best = np.full(len(rows), -np.inf)
     shift = np.zeros(len(rows))
@@ -117,7 +131,7 @@ def _reachable_targets(solve: Solve, requests: Requests, rows: NDArray[np.intp])
             replace(terminal, sinr_target_db=target + shift)
             for terminal, target in zip((first, second), targets, strict=True)
         )
-        status = solve(*moved, *rest, **options).status
+        status = _solve_sample(solve, (*moved, *rest), options).status
         met = np.isin(status, (Status.OK, Status.OVER_SLOT_LIMIT))
         best = np.where(met, shift, best)
         shift = shift + np.where(met, _RANGE_DB, -_RANGE_DB) / 2**halving
