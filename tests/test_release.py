@@ -11,6 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import grpc
 import numpy as np
 import pytest
 import scipy.io
@@ -18,6 +19,7 @@ import scipy.io
 import relayd
 from relayd.server.process.spawn import spawn_daemon
 from tests.lane.test_c_client import REAL_RADIO, build, offer, output
+from tests.lane.test_time_limit import MAXIMIZING_CLIENT
 from tests.support.commands import run_relayd
 from tests.support.needs import ROOT, missing, need_tool
 from tests.support.scenarios import paper_scenario
@@ -151,6 +153,40 @@ def test_a_released_daemon_answers_todays_client_rightly_or_not_at_all(release, 
                 np.testing.assert_allclose(solution.power_watts, expected.power_watts, 1e-5)
 
 
+@pytest.mark.parametrize("option", [{"slot_policy": "maximize"}, {"time_limit_seconds": 60}])
+def test_no_release_answers_maximize_or_a_time_limit_as_something_else(released, option):
+    (name,) = option
+    with (
+        relayd.Client(released.address, timeout_seconds=60) as client,
+        client.stream() as stream,
+        client.lane(max_rows=3, max_antennas=4) as lane,
+    ):
+        for caller in (client, stream, lane):
+            with pytest.raises(relayd.DaemonError, match=name) as caught:
+                caller.solve(*paper_scenario(3), max_slot_power_watts=1e4, **option)
+            assert caught.value.code == grpc.StatusCode.UNIMPLEMENTED
+            assert (caller.solve(*paper_scenario(3)).status == relayd.Status.OK).all()
+
+
+def test_nor_from_c(released, tmp_path):
+    program = build(tmp_path, MAXIMIZING_CLIENT)
+    for words in (("maximize", 9, 0), ("default", 9, 60)):
+        assert "the daemon is too old" in output(program, offer(released), *map(str, words))
+
+
+def test_bench_measures_a_release_but_for_its_floor(released):
+    words = "bench", "--daemon", released.address, "--slots", 4, "--rows", 3, "--json"
+    outcome = run_relayd(*words, "--timeout-seconds", 60)
+    results = json.loads(outcome.out)["results"]
+    assert outcome.code == 0, outcome.out
+    assert [(each["time_limited"], each["floor_seconds"]) for each in results] == [(0, None)] * 4
+    assert "skipping the floor" in outcome.err
+    for flag in ("--time-limit-seconds=60", "--slot-policy=maximize"):
+        outcome = run_relayd(*words, "--timeout-seconds", 60, "--max-power-watts", 9, flag)
+        assert outcome.code == 1
+        assert not any(each["statuses"] for each in json.loads(outcome.out)["results"])
+
+
 def test_and_so_for_todays_c_header(release, released, today, tmp_path):
     program = build(tmp_path, REAL_RADIO)
     printed = output(program, offer(released))
@@ -214,6 +250,16 @@ def read_results(path):
         return {name: table[name] for name in table.dtype.names}
     arrays = scipy.io.loadmat(path) if path.suffix == ".mat" else np.load(path)
     return {name: arrays[name] for name in arrays if not name.startswith("__")}
+
+
+def test_replay_explains_an_outage_on_a_released_daemon(released, tmp_path):
+    first, second, _ = paper_scenario(30)
+    np.savez(tmp_path / "capture.npz", h1=first.channel, h2=second.channel)
+    words = "replay", tmp_path / "capture.npz", *VALUES, "--max-power-watts=5"
+    outcome = run_relayd(*words, "--daemon", released.address)
+    assert outcome.code == 0, outcome.err
+    assert "OVER_POWER_LIMIT, such as row" in outcome.out
+    assert "of rows could reach" in outcome.out
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".csv"])

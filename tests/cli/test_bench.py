@@ -90,6 +90,26 @@ def test_a_pair_is_the_same_problem_as_a_slot_of_one_row(limited_daemon):
     assert powers[0] > 0
 
 
+@pytest.mark.parametrize(("seconds", "cut_short"), [(1e-9, 8), (60, 0)])
+def test_the_slots_that_were_cut_short_and_the_floor(limited_daemon, seconds, cut_short):
+    flags = "--max-antenna-power-watts", 0.5, "--slot-policy", "maximize", "--slots", 8
+    flags += "--time-limit-seconds", seconds
+    outcome = bench(limited_daemon, *flags, "--json")
+    results = json.loads(outcome.out)["results"]
+    assert (outcome.code, len(results)) == (0, 4), outcome.out
+    for result in results:
+        # A single row may have nothing to leave out.
+        least = min(cut_short, 1) if result["rows"] == 1 else cut_short
+        assert least <= result["time_limited"] <= cut_short
+        assert 0 < result["floor_seconds"]["p50"] <= result["floor_seconds"]["max"]
+    with metric_changes(limited_daemon) as metrics:
+        table = bench(limited_daemon, *flags, "--transport", "stream").out
+    assert ("stream: the time limit cut 100.0% of the slots short" in table) == bool(cut_short)
+    assert "stream: the floor, which no time limit shortens, is" in table
+    # The floor is measured on slots that are really cut short, whatever the flag says.
+    assert metrics["relayd_time_limited_slots_total"] >= 8
+
+
 def test_the_table_skips_a_lane_that_is_off_unless_it_is_asked_for(daemon):
     outcome = run_relayd("bench", "--daemon", daemon.address, *QUICK, "--deadline-seconds", 1e-9)
     assert outcome.code == 0

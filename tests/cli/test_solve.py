@@ -38,11 +38,23 @@ def joined(pairs):
 
 def test_the_printed_matrix_has_the_printed_power_and_meets_each_target():
     result = solved(*FLAGS, "--terminal2-sinr-target-db", "-3dB", "--terminal1-noise-watts", "0.2")
-    assert " ".join(result) == "status detail matrix power_watts gap_db sinr1_db sinr2_db"
+    keys = "status detail matrix power_watts gap_db sinr1_db sinr2_db is_time_limited"
+    assert " ".join(result) == keys
     scenario = Terminal(H1, 1, 0.2, 10), Terminal(H2, 1, 0.1, -3), 0.05
     matrix = joined(result["matrix"])
     assert physics.sinrs_db(matrix, *scenario) == pytest.approx([10, -3], abs=1e-6)
     assert physics.power_watts(matrix, *scenario) == pytest.approx(result["power_watts"])
+
+
+@pytest.mark.parametrize(("seconds", "is_cut_short"), [(1e-9, True), (60, False)])
+def test_a_result_says_whether_the_time_limit_cut_it_short(daemon, seconds, is_cut_short):
+    limits = "--max-antenna-power-watts", 0.1, "--slot-policy", "maximize"
+    words = *FLAGS, *limits, "--time-limit-seconds", seconds
+    for place in ((), ("--daemon", daemon.address)):
+        result = json.loads(run_relayd("solve", *words, *place, "--json").out)
+        assert result["is_time_limited"] is is_cut_short
+        assert 0 < physics.antenna_watts(joined(result["matrix"]), *SCENARIO).max() <= 0.1
+        assert ("cut short" in run_relayd("solve", *words, *place).out) == is_cut_short
 
 
 def test_the_readable_matrix_is_good_enough_to_copy():
