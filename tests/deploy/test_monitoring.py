@@ -36,10 +36,11 @@ class Site(NamedTuple):
     idle: str
     statuses: np.ndarray
     margins_db: np.ndarray
+    is_time_limited: np.ndarray
 
 
 def send_every_kind_of_row(solve):
-    """Return the statuses and the margins."""
+    """Return the rows' statuses and margins, and whether each slot was cut short."""
     solutions = [solve(*slot) for slot in islice(fading_slots(273), 20)]
     first, second, noise = next(fading_slots(273))
     usual_watts = float(np.median(solutions[0].power_watts))
@@ -53,10 +54,12 @@ def send_every_kind_of_row(solve):
         solve(first, second, noise, max_power_watts=usual_watts, best_effort=True),
         solve(first, second, noise, max_slot_power_watts=100.0),
         solve(first, second, noise, max_antenna_power_watts=25.0, slot_policy="share"),
+        solve(first, second, noise, max_antenna_power_watts=25.0, time_limit_seconds=1e-9),
         solve(replace(first, noise_watts=1e100), second, noise),
     ]
     sinrs_db = np.concatenate([np.minimum(each.sinr1_db, each.sinr2_db) for each in solutions])
-    return np.concatenate([each.status for each in solutions]), sinrs_db - first.sinr_target_db
+    statuses = np.concatenate([each.status for each in solutions])
+    return statuses, sinrs_db - first.sinr_target_db, [each.is_time_limited for each in solutions]
 
 
 def wait_for_scrapes(prometheus, targets, more):
@@ -90,12 +93,12 @@ def site(tmp_path_factory, daemon):
         client = stack.enter_context(relayd.Client(address, timeout_seconds=PATIENCE))
         stream = stack.enter_context(client.stream())
         lane = stack.enter_context(client.lane(max_rows=273, max_antennas=4))
-        rows = np.hstack([send_every_kind_of_row(t.solve) for t in (client, stream, lane)])
+        sent = [send_every_kind_of_row(caller.solve) for caller in (client, stream, lane)]
         with open_stub(address) as stub:
             refusal(stub.SolveSlot, slot_request(relay_noise_watts=[]))
         # The first scrape from here may have begun during the load.
         wait_for_scrapes(prometheus, targets, 2)
-        yield Site(prometheus, *targets, *rows)
+        yield Site(prometheus, *targets, *map(np.concatenate, zip(*sent, strict=True)))
 
 
 def filled_in(target, relay):
@@ -196,7 +199,7 @@ def test_a_relay_that_has_vanished_is_not_serving(tmp_path):
 
 
 def test_the_documented_query_on_the_margin_has_an_answer(site):
-    page = (ROOT / "docs" / "metrics.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "monitoring.md").read_text(encoding="utf-8")
     ((_, share),) = site.prometheus.query(re.search(r"```promql\n(.*)", page)[1])
     assert 0 < share < 1
 
@@ -232,6 +235,13 @@ def test_the_panels_show_what_was_sent(site):
     assert latency["D"] == {"deadline": 1e-6}
 
 
+def test_the_share_of_slots_that_were_cut_short(site):
+    share = site.is_time_limited.mean()
+    assert 0 < share < 1
+    lines = draw(site, "Cut short by the time limit", ".+")
+    assert lines["A"][site.busy] == pytest.approx(share)
+
+
 def test_the_panels_lead_with_what_the_controller_saw(site):
     assert draw(site, "Late at the controller", site.busy)["A"] == pytest.approx({site.busy: 1})
     seen = draw(site, "Latency at the controller", site.busy)["A"]["p50"]
@@ -250,7 +260,7 @@ def test_the_panels_fall_back_for_a_controller_that_reports_nothing(tmp_path):
             wait_for_scrapes(prometheus, [target], 1)
             stub.SolveSlot(slot_request())
             wait_for_scrapes(prometheus, [target], 2)
-            site = Site(prometheus, target, "", np.empty(0), np.empty(0))
+            site = Site(prometheus, target, "", *np.empty((3, 0)))
             assert draw(site, "Late", target)["A"] == {"Late": 1}
             assert draw(site, "Latency at the controller", target)["A"]["p50"] > 0
 
@@ -289,7 +299,8 @@ def test_every_alert_has_a_case_that_fires_and_advice():
     ]
     assert {case["alertname"] for case in cases if case.get("exp_alerts")} == ALERTS.keys()
     page = (ROOT / "docs" / "monitoring.md").read_text(encoding="utf-8")
-    assert re.findall(r"^### (Relayd\w+)\n\n\S", page, re.MULTILINE) == list(ALERTS)
+    advised = re.findall(r"^\| `(Relayd\w+)` \| \w.* \| \S.* \|$", page, re.MULTILINE)
+    assert sorted(advised) == sorted(ALERTS)
 
 
 def test_in_kubernetes_only_metrics_ports_are_scraped_and_named_after_their_node(tmp_path, daemon):
