@@ -1,4 +1,4 @@
-"""The procedure of docs/upgrading.md, run as it is written. benchmarks/upgrade.py times it."""
+"""The procedure of docs/deployment.md, run as it is written. benchmarks/upgrade.py times it."""
 
 import os
 import re
@@ -18,7 +18,7 @@ from tests.deploy.test_systemd import UNIT, values
 from tests.support.daemon import PATIENCE, wait_until
 from tests.support.needs import ROOT
 
-PAGE = (ROOT / "docs" / "upgrading.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "deployment.md").read_text(encoding="utf-8")
 SLOT = next(fading_slots(20))
 
 

@@ -56,8 +56,9 @@ def test_head_gets_the_headers_and_no_body(daemon):
 def test_the_docs_list_exactly_the_metrics_that_exist(daemon):
     ((_, page),) = get(daemon, "/metrics")
     served = set(re.findall(r"^# TYPE (\w+)", page, re.M))
-    manual = (ROOT / "docs" / "metrics.md").read_text(encoding="utf-8")
-    documented = set(re.findall(r"^\| `(\w+)", manual.partition("| label |")[0], re.M))
+    manual = (ROOT / "docs" / "monitoring.md").read_text(encoding="utf-8")
+    names = " ".join(re.findall(r"^\| (`.*?) \|", manual.partition("## Metrics")[2], re.M))
+    documented = set(re.findall(r"`(\w+)", names))
     assert documented - served == {"relayd_tls_certificate_expiry_timestamp_seconds"}
     assert served <= documented
 
