@@ -41,16 +41,30 @@ def replay(path, folder, *words):
         return dict(arrays), out
 
 
+UNEVEN_LIMITS = "--max-antenna-power-watts", "0.01,0.1,0.1,1", "--slot-policy", "maximize"
+
+
+def cut_short_with_no_time():
+    """For each row, whether the library cuts its frame short under UNEVEN_LIMITS."""
+    options = {"max_antenna_power_watts": [0.01, 0.1, 0.1, 1], "slot_policy": "maximize"}
+    frames = (
+        relayd.solve(*scenario(h1, h2), active=active, time_limit_seconds=1e-9, **options)
+        for h1, h2, active in zip(*(np.split(each, 4) for each in (H1, H2, OCCUPIED)), strict=True)
+    )
+    flags = np.repeat([frame.is_time_limited for frame in frames], 30)
+    assert flags.any()
+    return flags.tolist()
+
+
 def test_results_say_which_frames_were_cut_short_only_under_a_time_limit(capture, tmp_path, daemon):
-    limits = "--max-antenna-power-watts", 0.1, "--slot-policy", "maximize"
     for place in ((), ("--daemon", daemon.address)):
         free, ample, hurried = (
-            replay(capture, tmp_path, *limits, *place, *words)[0]
+            replay(capture, tmp_path, *UNEVEN_LIMITS, *place, *words)[0]
             for words in ((), ("--time-limit-seconds", 60), ("--time-limit-seconds", 1e-9))
         )
         assert ample.pop("is_time_limited").tolist() == [False] * 120
         np.testing.assert_equal(ample, free)
-        assert hurried["is_time_limited"].tolist() == [True] * 120
+        assert hurried["is_time_limited"].tolist() == cut_short_with_no_time()
 
 
 def test_the_reachable_targets_do_not_depend_on_who_chose_maximize(capture, tmp_path):
@@ -63,13 +77,13 @@ def test_the_reachable_targets_do_not_depend_on_who_chose_maximize(capture, tmp_
 
 
 def test_every_format_of_results_holds_the_time_limits_flag(capture, tmp_path):
-    limits = "--max-antenna-power-watts", 0.1, "--slot-policy", "maximize"
-    words = *FLAGS, *limits, "--time-limit-seconds", 1e-9, "--output"
+    expected = cut_short_with_no_time()
+    words = *FLAGS, *UNEVEN_LIMITS, "--time-limit-seconds", 1e-9, "--output"
     for name in ("out.csv", "out.mat"):
         assert run_relayd("replay", capture, *words, tmp_path / name).code == 0
     with (tmp_path / "out.csv").open() as file:
-        assert [row["is_time_limited"] for row in csv.DictReader(file)] == ["1"] * 120
-    assert scipy.io.loadmat(tmp_path / "out.mat")["is_time_limited"].ravel().tolist() == [1] * 120
+        assert [int(row["is_time_limited"]) for row in csv.DictReader(file)] == expected
+    assert scipy.io.loadmat(tmp_path / "out.mat")["is_time_limited"].ravel().tolist() == expected
 
 
 @pytest.mark.parametrize("name", CAPTURES)
