@@ -11,20 +11,16 @@
 #include <grpcpp/impl/codegen/client_unary_call.h>
 #include <grpcpp/impl/codegen/sync_stream.h>
 
-#include <chrono>
 #include <fstream>
 #include <functional>
 #include <iostream>
 #include <sstream>
 
+#include "pacing.h"
 #include "relayd_lane.h"
 
 using grpc::ByteBuffer;
 using grpc::internal::RpcMethod;
-
-static double now() {
-  return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
-}
 
 static int serve(const std::function<bool()>& round_trip) {
   size_t count;
@@ -32,9 +28,7 @@ static int serve(const std::function<bool()>& round_trip) {
     std::vector<double> latencies(count);
     const double start = now();
     for (size_t i = 0; i < count; i++) {
-      const double due = period > 0 ? start + i * period : now();
-      // Sleeping would add the wake-up to every latency; yielding leaves the core to a scrape.
-      while (now() < due) sched_yield();
+      const double due = wait_until_due(start, i, period);
       if (!round_trip()) return 1;
       latencies[i] = now() - due;
     }

@@ -16,6 +16,7 @@ import numpy as np
 
 import relayd
 from benchmarks.report import figure, heading
+from relayd.bench.pacing import due_times
 from relayd.server.process.spawn import spawn_daemon
 from relayd.study.channels import fading_slots
 from tests.support.daemon import PATIENCE, SERVICE, open_channel, slot_request
@@ -28,11 +29,9 @@ ROUND_SECONDS = 3
 def large_calls(address: str) -> Counter[str]:
     request = slot_request(8150, 16, "<c16").SerializeToString()
     codes: Counter[str] = Counter()
-    start = time.perf_counter()
     with open_channel(address) as channel:
         solve = channel.unary_unary(f"{SERVICE}/SolveSlot")
-        for number in range(CALLS_PER_SECOND * ROUND_SECONDS):
-            time.sleep(max(start + number / CALLS_PER_SECOND - time.perf_counter(), 0))
+        for _ in due_times(CALLS_PER_SECOND * ROUND_SECONDS, 1 / CALLS_PER_SECOND):
             try:
                 solve(request, PATIENCE)
                 codes["OK"] += 1
@@ -46,10 +45,7 @@ def stream_latencies(address: str) -> list[float]:
     slot = next(fading_slots(273))
     latencies = []
     with relayd.Client(address) as client, client.stream() as stream:
-        start = time.perf_counter()
-        for number in range(round(ROUND_SECONDS / PERIOD_SECONDS)):
-            due = start + number * PERIOD_SECONDS
-            time.sleep(max(due - time.perf_counter(), 0))
+        for due in due_times(round(ROUND_SECONDS / PERIOD_SECONDS), PERIOD_SECONDS):
             stream.solve(*slot)
             latencies.append(time.perf_counter() - due)
     return latencies

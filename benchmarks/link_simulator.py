@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks import link_qam as qam
 from examples.python.closed_loop import Controller, Radio
 from relayd.study.channels import rayleigh
+from relayd.study.impairments import calibration_factors
 
 SUBCARRIERS, ANTENNAS, DATA_SYMBOLS, PRECODING_GROUP = 288, 4, 11, 24
 CARRIER_HERTZ, SPACING_HERTZ, SLOT_SECONDS, DELAY_SPREAD_SECONDS = 3.5e9, 30e3, 500e-6, 300e-9
@@ -103,7 +104,7 @@ def draw(scene: Scene, fading: Fading, rng: np.random.Generator) -> Drop:
     # Undoing the cover leaves each terminal's channel, with the mean of two symbols' noise.
     raw = channels[:OBSERVED_SLOTS] + relay_noise(OBSERVED_SLOTS, 2) / np.sqrt(2 * tx_power_watts)
     estimates = np.tensordot(raw, smoother(SUBCARRIERS, -1e-6, 3.3e-6), (2, 1)).swapaxes(2, 3)
-    chains = 10 ** (rng.normal(0, 1, ANTENNAS) / 20) * np.exp(2j * np.pi * rng.random(ANTENNAS))
+    chains = calibration_factors(rng, ANTENNAS)
     error_db, error_degrees = rng.normal(size=(2, ANTENNAS)) * [[0.5], [5]]
     radio = Radio(
         tx_power_watts=tx_power_watts,

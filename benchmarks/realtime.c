@@ -7,15 +7,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "pacing.h"
 #include "relayd_lane.h"
 
 enum { MOST_TRIPS = 10000, MOST_SECONDS = 60 };
-
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
-}
 
 int main(int argc, char **argv) {
     static double seconds[MOST_TRIPS];

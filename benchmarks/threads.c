@@ -10,6 +10,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "pacing.h"
 #include "relayd_lane.h"
 
 enum { MOST_SLOTS = 1000, MOST_TRIPS = 10000, PATIENCE_SECONDS = 10 };
@@ -17,12 +18,6 @@ enum { MOST_SLOTS = 1000, MOST_TRIPS = 10000, PATIENCE_SECONDS = 10 };
 typedef struct {
     char *start, *end;
 } pieces;
-
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
-}
 
 static int read_pieces(const char *path, pieces *slot) {
     struct stat found;
@@ -62,9 +57,7 @@ int main(int argc, char **argv) {
     for (double period; scanf("%d %lf", &trips, &period) == 2 && trips <= MOST_TRIPS;) {
         const double start = now();
         for (int trip = 0; trip < trips; trip++) {
-            const double due = start + trip * period;
-            /* No slot is being solved now, so this spinning costs the solver nothing. */
-            while (now() < due) sched_yield();
+            const double due = wait_until_due(start, trip, period);
             copy_in(&lane, slots[trip % count]);
             const double started = period > 0 ? due : now();
             int error = relayd_lane_submit(&lane);

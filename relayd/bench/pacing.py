@@ -3,7 +3,7 @@
 import gc
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relayd.bench.simulation import SimulatedSlot
-from relayd.bench.transports import RawAnswer, Transport
+from relayd.bench.transports import RawAnswer, Transport, sleep_until
 from relayd.bench.verification import Answers
 from relayd.client.latencies import Latencies
 
@@ -25,6 +25,17 @@ class Run(NamedTuple):
     faults: dict[str, int]  # slots with a wrong answer or none, by cause
     statuses: dict[str, int]  # rows of the right answers, by status, the commonest first
     time_limited: int  # answers that the time limit cut short
+
+
+def due_times(
+    count: int, period_seconds: float, wait_until: Callable[[float], None] = sleep_until
+) -> Iterator[float]:
+    """Yield each moment once it has come. One that is taken late does not delay the others."""
+    start = time.perf_counter()
+    for number in range(count):
+        due = start + number * period_seconds
+        wait_until(due)
+        yield due
 
 
 def run_paced(
@@ -58,10 +69,7 @@ def run_paced(
 
     # A full collection in this process would be counted against the daemon.
     gc.freeze()
-    start = time.perf_counter() + period_seconds
-    for number in range(count):
-        due = start + number * period_seconds
-        transport.wait_until(due)
+    for number, due in enumerate(due_times(count, period_seconds, transport.wait_until)):
         behind = (time.perf_counter() - due) / period_seconds
         if max(behind, sent - finished) < MAX_BACKLOG:
             sent += 1

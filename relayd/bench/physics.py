@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from relayd.bench.simulation import SimulatedSlot, noise_covariance
 from relayd.model import Solution, Status, Terminal
-from relayd.study.sinr import COMPLEX64_TOLERANCE_DB
+from relayd.study.sinr import COMPLEX64_TOLERANCE_DB, decibels, forwarded_noise_watts, sinr_db
 
 Complex = NDArray[np.complex128]
 Real = NDArray[np.float64]
@@ -58,18 +58,19 @@ def check_solution(slot: SimulatedSlot, solution: Solution) -> None:
     for direction, reported_db in zip(
         directions, (solution.sinr1_db, solution.sinr2_db), strict=True
     ):
-        sinr_db = _sinr_db(matrices, direction, covariance)
-        is_met = sinr_db >= direction.receiver.sinr_target_db - _TOLERANCE_DB
+        worst_db = _worst_sinr_db(matrices, direction, covariance)
+        is_met = worst_db >= direction.receiver.sinr_target_db - _TOLERANCE_DB
         if not is_met[solution.status == Status.OK].all():
             raise ValueError("an OK row misses its target")
         # A guarantee is a lower bound. For exact channels, the report is the SINR itself.
         is_exact = not (direction.sender.csi_error or direction.receiver.csi_error)
-        expected_db = sinr_db if is_exact else np.minimum(sinr_db, reported_db)
+        expected_db = worst_db if is_exact else np.minimum(worst_db, reported_db)
         if not _agree_db(reported_db[served], expected_db[served]):
             raise ValueError("a row's reported SINR is not its matrix's")
     antenna_watts = _antenna_watts(matrices, (first, second), covariance)
     _check_limits(slot, antenna_watts)
-    if not _agree_db(_db(solution.power_watts[served]), _db(antenna_watts[served].sum(axis=1))):
+    power_watts = antenna_watts[served].sum(axis=1)
+    if not _agree_db(decibels(solution.power_watts[served]), decibels(power_watts)):
         raise ValueError("a row's reported power is not its matrix's")
     if solution.gains is not None:
         _check_gains(solution.gains, matrices, (first, second))
@@ -133,8 +134,8 @@ def _are_parallel(first: Complex, second: Complex) -> NDArray[np.bool_]:
     return np.asarray(overlap >= norms * (1 - _SUM_ROUNDING))
 
 
-def _sinr_db(matrices: Complex, direction: _Direction, covariance: Complex) -> Real:
-    """p·|gᵀA h|² / (gᵀA R Aᴴg* + σ²), once errors of the allowed size have weakened the signal.
+def _worst_sinr_db(matrices: Complex, direction: _Direction, covariance: Complex) -> Real:
+    """The SINR once errors of the allowed size have weakened the signal.
 
     Such errors can really occur, so no guarantee can be above this.
     """
@@ -143,9 +144,14 @@ def _sinr_db(matrices: Complex, direction: _Direction, covariance: Complex) -> R
     downlink = _weakened(receiver.downlink, relayed, receiver.csi_error)
     heard = np.einsum("rm,rmn->rn", downlink, matrices)
     uplink = _weakened(sender.uplink, heard, sender.csi_error)
-    signal = sender.tx_power_watts * np.abs(np.sum(heard * uplink, axis=1)) ** 2
-    noise = _noise_watts(heard[:, None, :], covariance)[:, 0] + receiver.noise_watts
-    return _db(signal / noise)
+    return sinr_db(
+        matrices,
+        uplink=uplink,
+        downlink=downlink,
+        tx_power_watts=sender.tx_power_watts,
+        covariance=covariance,
+        noise_watts=receiver.noise_watts,
+    )
 
 
 def _weakened(channel: Complex, weights: Complex, error: Real) -> Complex:
@@ -156,16 +162,11 @@ def _weakened(channel: Complex, weights: Complex, error: Real) -> Complex:
     return np.asarray(channel - loss * weights.conj() / np.where(norm > 0, norm**2, 1))
 
 
-def _noise_watts(weights: Complex, covariance: Complex) -> Real:
-    """wᵀR w* for each row w of the matrices `weights`."""
-    return np.asarray(np.sum((weights @ covariance) * weights.conj(), axis=-1).real)
-
-
 def _antenna_watts(
     matrices: Complex, terminals: tuple[_Terminal, ...], covariance: Complex
 ) -> Real:
     """With shape (rows, M)."""
-    watts = _noise_watts(matrices, covariance)
+    watts = forwarded_noise_watts(matrices, covariance)
     for terminal in terminals:
         relayed = np.einsum("rmn,rn->rm", matrices, terminal.uplink)
         watts = watts + terminal.tx_power_watts * np.abs(relayed) ** 2
@@ -190,11 +191,6 @@ def _check_gains(reported: Complex, matrices: Complex, terminals: tuple[_Termina
     rounding = _FLOAT32_ROUNDING * (np.abs(downlinks) @ np.abs(matrices) @ np.abs(uplinks))
     if not np.all(np.abs(reported - downlinks @ matrices @ uplinks) <= rounding):
         raise ValueError("a row's reported gains are not its matrix's")
-
-
-def _db(ratio: Real) -> Real:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return 10 * np.log10(ratio)
 
 
 def _agree_db(reported: Real, expected: Real) -> bool:

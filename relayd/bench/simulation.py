@@ -10,11 +10,16 @@ from relayd.model import Terminal
 from relayd.model.arguments import Options, make_slot
 from relayd.model.slot import Slot
 from relayd.study.channels import Scenario, fading_slots
+from relayd.study.impairments import (
+    calibration_factors,
+    interferer_covariances,
+    largest_part,
+    quantised,
+)
 
 # The terminals' channels come from seed 0.
 _INTERFERER_SEED = 1
 _CALIBRATION_SEED = 2
-_CALIBRATION_SPREAD_DB = 1.0
 
 
 class Radio(NamedTuple):
@@ -40,7 +45,8 @@ class SimulatedSlot(NamedTuple):
 
 def simulated_slots(radio: Radio, rows: int) -> Iterator[SimulatedSlot]:
     """Endless, and the same in every run."""
-    calibration = _calibration_factors(radio.antennas) if radio.has_downlinks else None
+    chains = calibration_factors(np.random.default_rng(_CALIBRATION_SEED), radio.antennas)
+    calibration = chains.astype(np.complex64) if radio.has_downlinks else None
     interferers = fading_slots(rows, radio.antennas, _INTERFERER_SEED)
     for fading in fading_slots(rows, radio.antennas):
         first = _terminal(np.asarray(fading.terminal1.channel), calibration, radio.terminals[0])
@@ -59,13 +65,6 @@ def noise_covariance(slot: SimulatedSlot, antennas: int) -> NDArray[np.complex12
     return np.asarray(slot.scenario.relay_noise_watts, np.complex128) * np.eye(antennas)
 
 
-def _calibration_factors(antennas: int) -> NDArray[np.complex64]:
-    """Each antenna's transmit chain over its receive chain: any phase, and nearly unit gain."""
-    rng = np.random.default_rng(_CALIBRATION_SEED)
-    gains = 10 ** (rng.normal(0, _CALIBRATION_SPREAD_DB, antennas) / 20)
-    return np.asarray(gains * np.exp(2j * np.pi * rng.random(antennas)), np.complex64)
-
-
 def _terminal(
     channel: NDArray[Any], calibration: NDArray[np.complex64] | None, values: Mapping[str, Any]
 ) -> Terminal:
@@ -77,14 +76,13 @@ def _terminal(
 
 
 def _quantised(gains: NDArray[Any], scale: float) -> NDArray[np.int16]:
-    parts = np.stack([gains.real, gains.imag], axis=-1).astype(np.float64)
-    peak = np.abs(parts).max()
+    peak = largest_part(gains)
     if not peak <= scale * np.iinfo(np.int16).max:
         raise ValueError(
             f"channel_scale {scale:g} cannot hold a simulated gain of {peak:.2f} in 16 bits; "
             "try 0.0002"
         )
-    return np.asarray(np.rint(parts / scale), np.int16)
+    return quantised(gains, scale)
 
 
 def _with_interferer(
@@ -93,6 +91,5 @@ def _with_interferer(
     noise = noise_covariance(slot, channel.shape[1])
     interferer_watts = 10 ** (interference_db / 10) * np.mean(np.diag(noise).real)
     options = slot.options.copy()
-    outer_products = channel[:, :, None] * channel[:, None, :].conj()
-    options["relay_noise_covariance"] = noise + interferer_watts * outer_products
+    options["relay_noise_covariance"] = noise + interferer_watts * interferer_covariances(channel)
     return SimulatedSlot(slot.scenario._replace(relay_noise_watts=None), options)

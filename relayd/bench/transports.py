@@ -31,6 +31,11 @@ Done = Callable[[RawAnswer | str], None]
 _SLEEP_OVERRUN_SECONDS = 0.001
 
 
+def sleep_until(moment: float) -> None:
+    if (left := moment - time.perf_counter()) > 0:
+        time.sleep(left)
+
+
 class Transport(Protocol):
     def send(self, index: int, latency: float, done: Done) -> None:
         """Send the slot at `index`, and report an earlier slot's latency."""
@@ -72,8 +77,7 @@ class SolveSlot:
 
     def wait_until(self, moment: float) -> None:
         # Spinning would keep the GIL from the threads that receive.
-        if (left := moment - time.perf_counter()) > 0:
-            time.sleep(left)
+        sleep_until(moment)
 
     def close(self) -> None:
         pass

@@ -13,6 +13,7 @@ from relayd.model.arguments import Options
 from relayd.study.channels import rayleigh
 from relayd.study.perfect import ANTENNAS, TARGET_DB, TX_POWER_WATTS, paper_scenario
 from relayd.study.plain import Reals
+from relayd.study.sinr import sinr_db
 
 Complexes = NDArray[np.complex128]
 
@@ -51,14 +52,15 @@ def unit_errors(rng: np.random.Generator, samples: int) -> Complexes:
 def true_sinrs_db(matrix: Complexes, estimates: Complexes, errors: Complexes) -> Reals:
     """Both SINRs, when each terminal cancels only the echo that its estimate predicts."""
     true = estimates + errors
-    heard = np.einsum("tni,nij->tnj", true, matrix)
-    signal = np.sum(heard * true[::-1], axis=-1)
-    predicted = np.einsum("tni,nij,tnj->tn", estimates, matrix, estimates)
-    echo = np.sum(heard * true, axis=-1) - predicted
-    noise = SIGMA**2 * (np.sum(np.abs(heard) ** 2, axis=-1) + 1)
-    sinr = TX_POWER_WATTS * np.abs(signal) ** 2 / (TX_POWER_WATTS * np.abs(echo) ** 2 + noise)
-    with np.errstate(divide="ignore"):
-        return np.asarray(10 * np.log10(sinr))
+    actual, predicted = (np.einsum("tni,nij,tnj->tn", h, matrix, h) for h in (true, estimates))
+    return sinr_db(
+        matrix,
+        uplink=true[::-1],
+        downlink=true,
+        tx_power_watts=TX_POWER_WATTS,
+        covariance=SIGMA**2 * np.eye(ANTENNAS),
+        noise_watts=SIGMA**2 + TX_POWER_WATTS * np.abs(actual - predicted) ** 2,
+    )
 
 
 def imperfect_csi(

@@ -6,6 +6,12 @@ import numpy as np
 
 import relayd
 from relayd.study.channels import family, rayleigh
+from relayd.study.impairments import (
+    calibration_factors,
+    interferer_covariances,
+    largest_part,
+    quantised,
+)
 
 from .physics import energy
 
@@ -48,35 +54,25 @@ def real_radio(rows, seed=0, antennas=4, name="paper"):
 
 def miscalibrated(scenario, rng, spread_db=1.0):
     """Each transmit chain has an unknown phase, and a gain that is off by about `spread_db`."""
-    antennas = np.shape(scenario[0].channel)[-1]
-    chains = 10 ** (rng.normal(0, spread_db, antennas) / 20) * np.exp(
-        2j * np.pi * rng.random(antennas)
-    )
+    chains = calibration_factors(rng, np.shape(scenario[0].channel)[-1], spread_db)
     return (*(replace(t, downlink=t.channel * chains) for t in scenario[:2]), scenario[2])
 
 
 def interference(rng, rows, antennas, above_db, noise_watts=1.0):
     """A covariance for each row: white noise, and one interferer this far above it."""
-    channel = rayleigh(rng, rows, antennas, 1) * 10 ** (above_db / 20)
-    square = channel @ channel.conj().swapaxes(-1, -2)
-    return np.reshape(noise_watts, (-1, 1, 1)) * (
-        np.eye(antennas) + (square + square.conj().swapaxes(-1, -2)) / 2
-    )
+    channel = rayleigh(rng, rows, antennas) * 10 ** (above_db / 20)
+    covariances = np.eye(antennas) + interferer_covariances(channel)
+    return np.reshape(noise_watts, (-1, 1, 1)) * covariances
 
 
 def in_16_bits(scenario):
-    def quantised(terminal):
-        given = {n: getattr(terminal, n) for n in ("channel", "downlink")}
-        pairs = {
-            n: np.stack([h.real, h.imag], -1).astype(float)
-            for n, h in given.items()
-            if h is not None
-        }
-        scale = max(np.abs(each).max() for each in pairs.values()) / 32767
-        integers = {name: np.rint(each / scale).astype(np.int16) for name, each in pairs.items()}
-        return replace(terminal, **integers, channel_scale=float(scale))
+    def converted(terminal):
+        given = {n: h for n in ("channel", "downlink") if (h := getattr(terminal, n)) is not None}
+        scale = max(map(largest_part, given.values())) / 32767
+        integers = {name: quantised(gains, scale) for name, gains in given.items()}
+        return replace(terminal, **integers, channel_scale=scale)
 
-    return (*map(quantised, scenario[:2]), scenario[2])
+    return (*map(converted, scenario[:2]), scenario[2])
 
 
 def doubtful(name, rows, seed=0):

@@ -17,6 +17,8 @@ from relayd.server.config.settings import Settings
 from relayd.server.rpc.calls import Call
 from relayd.server.rpc.service import BeamformingService, Solver
 from relayd.server.telemetry.counters import CounterPool
+from relayd.study.channels import Scenario
+from relayd.study.sinr import sinrs_db
 from relayd.v1 import beamforming_pb2 as pb
 
 _ROWS = 2
@@ -25,7 +27,7 @@ _USUAL_ANTENNAS = 4
 _TX_WATTS = 1000.0
 _SINR_DB = 10.0
 # Far more than rounding, and far less than any wrong matrix would miss by.
-_TOLERANCE = 1e-3
+_TOLERANCE_DB = 0.004
 # Ample even on a host that is starved of CPU.
 _LANE_TIMEOUT_SECONDS = 60.0
 _NO_DEADLINE: Any = SimpleNamespace(time_remaining=lambda: math.inf)
@@ -77,12 +79,10 @@ def _channels(antennas: int) -> NDArray[np.complex128]:
 
 
 def _check_sinrs(source: str, channels: NDArray[np.complex128], matrices: NDArray[Any]) -> None:
-    heard = np.einsum("tri,rij->trj", channels, matrices)
-    signal = _TX_WATTS * abs((heard * channels[::-1]).sum(2)) ** 2
-    noise = (abs(heard) ** 2).sum(2) + 1
+    first, second = (Terminal(channel, _TX_WATTS, 1, _SINR_DB) for channel in channels)
     # Least power leaves the weaker terminal exactly on its target.
-    over_target = (signal / noise).min(0) / 10 ** (_SINR_DB / 10)
-    if not np.allclose(over_target, 1, rtol=_TOLERANCE, atol=0):
+    margins_db = sinrs_db(Scenario(first, second, 1), matrices).min(axis=0) - _SINR_DB
+    if not np.all(np.abs(margins_db) <= _TOLERANCE_DB):
         antennas = channels.shape[2]
         raise ArithmeticError(
             f"{source} gave wrong matrices for a trial slot of {antennas} antennas"
