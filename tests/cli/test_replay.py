@@ -67,6 +67,19 @@ def test_results_say_which_frames_were_cut_short_only_under_a_time_limit(capture
         assert hurried["is_time_limited"].tolist() == cut_short_with_no_time()
 
 
+def test_a_time_limit_is_for_one_frame(capture, tmp_path, monkeypatch):
+    timed_rows, solve_untraced = [], relayd.solve
+
+    def traced(first, *rest, **options):
+        if options.get("time_limit_seconds"):
+            timed_rows.append(len(first.channel))
+        return solve_untraced(first, *rest, **options)
+
+    monkeypatch.setattr(relayd, "solve", traced)
+    replay(capture, tmp_path, "--time-limit-seconds", 60)
+    assert timed_rows == [30] * 4
+
+
 def test_the_reachable_targets_do_not_depend_on_who_chose_maximize(capture, tmp_path):
     def targets(*words):
         return re.search(r"^target .* dB", replay(capture, tmp_path, *words)[1], re.M)[0]

@@ -148,8 +148,8 @@ def _slots(capture: Capture, parameters: SolveParameters, remote: bool) -> list[
                 "long a frame is; pass --n-subcarriers"
             )
         frame = chunk = capture.n_subcarriers
-    elif remote:
-        # The daemon may have a slot limit of its own, which must see one frame at a time.
+    elif remote or "time_limit_seconds" in parameters.options:
+        # A time limit, or a daemon's own limit on a slot, must see one frame at a time.
         frame = capture.n_subcarriers or rows
     return [
         slice(start, min(start + chunk, first + frame))
