@@ -7,7 +7,7 @@ from google.protobuf.message import DecodeError
 
 from relayd import Status, Terminal, codec
 from relayd.model.arguments import make_slot
-from relayd.model.slot import MAX_ANTENNA_POWER, Policy, to_solution
+from relayd.model.slot import MAX_ANTENNA_POWER, TIME_LIMIT, Policy, to_solution
 from relayd.model.solver_counters import new_solver_counters
 from relayd.solver.library import solve_slot
 from relayd.v1 import beamforming_pb2 as pb
@@ -103,6 +103,8 @@ def solution_of(request, policy):
     slot, shape = make_slot(*(Terminal(**values) for values in terminals), **own)
     if policy.max_antenna_power_watts < np.inf and not slot.gives(MAX_ANTENNA_POWER):
         slot = slot.with_limit(MAX_ANTENNA_POWER)
+    if policy.time_limit_seconds < np.inf and not slot.gives(TIME_LIMIT):
+        slot = slot.with_limit(TIME_LIMIT)
     return to_solution(solve_slot(slot, policy.packed()), shape)
 
 
@@ -119,6 +121,11 @@ def is_answered(message, data, policy=NO_POLICY):
         reason = str(error)
     else:
         assert expected is not None, data
+        seconds = request.options.time_limit_seconds or np.inf
+        has_time_limit = min(seconds, policy.time_limit_seconds) < np.inf
+        assert response.HasField("is_time_limited") == has_time_limit
+        assert response.is_time_limited == expected.is_time_limited
+        response.ClearField("is_time_limited")
         (_compare_slot if message == SLOT else _compare_pair)(request, response, expected)
         return True
     assert expected is None, (reason, data)
@@ -128,6 +135,7 @@ def is_answered(message, data, policy=NO_POLICY):
 
 def _arrays(solution):
     arrays = {name: getattr(solution, name) for name in solution.__slots__}
+    del arrays["is_time_limited"]
     return {name: array for name, array in arrays.items() if array is not None}
 
 

@@ -27,6 +27,7 @@ POLICIES = (
     Policy(3, 2, 9.0),
     Policy(max_slot_power_watts=100.0),
     Policy(max_antenna_power_watts=20.0, slot_policy=2),
+    Policy(max_antenna_power_watts=20.0, slot_policy=3, time_limit_seconds=1e-9),
 )
 OPTIONS = (
     {},
@@ -36,6 +37,8 @@ OPTIONS = (
     {"robust_method": pb.ROBUST_METHOD_SCALE, "matrix_format": pb.SAMPLE_FORMAT_CF32},
     {"robust_method": pb.ROBUST_METHOD_OPTIMIZE, "ignore_echo": True},
     {"robust_method": pb.ROBUST_METHOD_FREE_SIGN, "slot_policy": pb.SLOT_POLICY_SHARE},
+    {"time_limit_seconds": 1e-9},
+    {"time_limit_seconds": 60},
 )
 
 
@@ -92,6 +95,7 @@ SAMPLES = {
 each_message = pytest.mark.parametrize("message", [SLOT, PAIR])
 
 
+@pytest.mark.filterwarnings("ignore:the channels are solved as .* rows of 1 antenna")
 @pytest.mark.parametrize("dtype", ["<c8", "<c16"])
 @pytest.mark.parametrize(("antennas", "most_rows"), [(1, 65536), (4, 16384), (64, 128)])
 def test_slots_of_every_size(antennas, most_rows, dtype):

@@ -94,5 +94,5 @@ def test_an_old_daemon_can_tell_a_new_field_and_a_new_one_an_old_client():
         assert field.revision <= REVISION
         assert not field.revision or flag_bits(field)
         assert all(choice.flag for choice in field.choices.values() if choice.revision)
-        # A client that knows only the first words leaves zeros in the later ones.
-        assert field.lane.word < 272 or field.default == 0
+        # A client that knows only the first words leaves zeros in the later ones, and flags none.
+        assert field.lane.word < 272 or field.default == 0 or field.lane.flag

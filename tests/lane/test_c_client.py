@@ -83,7 +83,7 @@ def test_the_header_follows_the_table_of_fields(tmp_path):
     ).lane.column
     for entry in ENTRIES:
         place = entry.lane
-        prefix = "HAS_" if entry.kind < fields.SLOT_VALUE else ""
+        prefix = "HAS_" if entry.kind <= fields.SLOT_VALUE else ""
         flag = f"RELAYD_FLAG_{prefix}{c_name(entry.name)[7:]}".removesuffix("_METHOD")
         if place.buffer in ("row_values", "figures"):
             facts[c_name(entry.name)] = place.column

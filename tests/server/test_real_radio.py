@@ -205,7 +205,10 @@ def test_one_pair_is_explained_by_its_downlinks_and_covariance(stub):
             "one matrix of 256 bytes",
         ),
         ({"max_antenna_power_watts": [1, 1, 1]}, "one for each of 4 antennas, not 3"),
-        ({"options": {"slot_policy": 7}}, "options.slot_policy must be MUTE or SHARE, not 7"),
+        (
+            {"options": {"slot_policy": 7}},
+            "options.slot_policy must be MUTE, SHARE or MAXIMIZE, not 7",
+        ),
     ],
 )
 def test_a_field_of_the_wrong_size_is_named(stub, fields, message):
