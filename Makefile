@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint proto bench accuracy service link soak fuzz
+.PHONY: demo test test-solver lint proto bench accuracy service link soak fuzz
 
 demo: $(VENV)/core
 	$(BIN)/relayd demo
 
 test: $(VENV)/dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-solver: $(VENV)/dev
+	$(BIN)/pytest --numprocesses 2 -m "not slow" tests/solver
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check

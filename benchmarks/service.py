@@ -138,7 +138,9 @@ class Tally:
         loads = alone.antenna_power_watts
         # With one limit for all, hot antennas must pass power on. A weak one could take none.
         if loads.min() > 0.2 * loads.mean():
-            status = solve(slot.scenario, **options, max_antenna_power_watts=1.15 * loads.mean()).status
+            status = solve(
+                slot.scenario, **options, max_antenna_power_watts=1.15 * loads.mean()
+            ).status
             self.spare_rows += np.isin(status, SERVED).sum(), np.isin(alone.status, SERVED).sum()
         if not np.any(slot.scenario[0].csi_error):
             loads, rows = loads_that_serve(slot.scenario, rng)
@@ -158,21 +160,30 @@ def _report(tally: Tally) -> None:
         figure(str(each), "".join(f"{cell:>z11.3f}" for cell in cells) + f"{monotonic:>11.1%}")
     sweeps = sum(map(len, tally.is_monotonic.values()))
     heading(f"{sweeps} sweeps. {tally.checked} answers were recomputed, and every one held")
-    for policy, scale, unit, targets in (("share", 1, "dB", (0.02, 0.2)), ("mute", 100, "%", (0.2, 2))):
+    for policy, scale, unit, targets in (
+        ("share", 1, "dB", (0.02, 0.2)),
+        ("mute", 100, "%", (0.2, 2)),
+    ):
         behind = scale * np.concatenate([v for k, v in tally.behind.items() if k.policy == policy])
         at_most(f"{policy} behind 1.2.0, mean, {unit}", behind.mean(), targets[0])
-        at_most(f"{policy} behind 1.2.0, 99th percentile, {unit}", np.percentile(behind, 99), targets[1])
+        at_most(
+            f"{policy} behind 1.2.0, 99th percentile, {unit}", np.percentile(behind, 99), targets[1]
+        )
     least = min(np.mean(each) for each in tally.is_monotonic.values())
     at_least("% of sweeps that are monotonic, in the worst combination", 100 * least, 98)
     sent, wanted = tally.spare_rows
     at_least("% of rows sent with best effort and 15% to spare", 100 * sent / wanted, 99.5)
     at_most("% of slots where best effort costs an OK row", 100 * np.mean(tally.costs_ok_rows), 1)
     misses = tally.misses_above_least
-    at_most(f"of {len(misses)} slots 0.1 dB above known loads, those that miss a row", sum(misses), 0)
+    at_most(
+        f"of {len(misses)} slots 0.1 dB above known loads, those that miss a row", sum(misses), 0
+    )
     heading("At the floor of the time limit, under share, for 273 rows")
     at_most("mean margin lost, dB", np.mean(tally.floor_loss_db), 0.15)
     figure("the same at the 99th percentile", f"{np.percentile(tally.floor_loss_db, 99):.3g}")
-    figure("% of rows that are muted only at the floor", f"{100 * np.mean(tally.floor_lost_rows):.3g}")
+    figure(
+        "% of rows that are muted only at the floor", f"{100 * np.mean(tally.floor_lost_rows):.3g}"
+    )
 
 
 def main() -> None:

@@ -71,9 +71,12 @@ def _measure(timer: Timer, last: Timer, cases: list[Case], plans: np.ndarray) ->
         ]
     )
     limits = np.outer(OVER_FLOOR, floor)
-    limited = _least_microseconds([(timer, _with_limits(cases, 1e-6 * s), False) for s in limits])
+    runs = [(timer, _with_limits(cases, 1e-6 * each), False) for each in limits]
+    # The host may have slowed since, which would put a limit under the floor.
+    *limited, floor_again = _least_microseconds([*runs, (timer, hurried, False)])
+    overrun = (limited / np.maximum(limits, floor_again) - 1).max(axis=0)
     binds = (plans > 1) | (plans.max() == 1)
-    return Times(now, before, ample, floor, forced, (limited / limits - 1).max(axis=0), binds)
+    return Times(now, before, ample, floor, forced, overrun, binds)
 
 
 def _table(title: str, columns: tuple[str, ...], rows: dict[str, tuple], style: str) -> None:

@@ -166,7 +166,9 @@ def measure() -> tuple[Timings, Paced]:
         }
         loads = {
             f"{RESOURCE_BLOCKS} rows, {EVERYTHING}": slots[RESOURCE_BLOCKS][EVERYTHING],
-            f"{RESOURCE_BLOCKS} rows, {EVERYTHING}, time limit": _slots(RESOURCE_BLOCKS, EVERYTHING, **TIME_LIMIT),
+            f"{RESOURCE_BLOCKS} rows, {EVERYTHING}, time limit": _slots(
+                RESOURCE_BLOCKS, EVERYTHING, **TIME_LIMIT
+            ),
             f"{CARRIER} rows, plain": slots[CARRIER]["plain"],
             NO_WORK: [Case(next(fading_slots(1)), {"active": False}).flattened()],
         }

@@ -13,7 +13,7 @@ services:
   relayd:
     <<: *confined
     build: ..
-    image: relayd:1.2.0
+    image: relayd:1.3.0
     environment:
       # Every interface of the container: the ports below decide who else can reach it.
       RELAYD_LISTEN: 0.0.0.0:50051

@@ -404,7 +404,7 @@ static inline const char *relayd_lane_strerror(int error) {
     static const char *const slots[] = {
         "no error",
         "max_slot_power_watts must be positive",
-        "best effort needs RELAYD_MAX_POWER_WATTS, or a limit under the slot policy share",
+        "best effort needs RELAYD_MAX_POWER_WATTS, or a limit under the slot policy share or maximize",
         "rows must be from 1 to the lane's max_rows",
         "antennas must be from 1 to the lane's max_antennas",
         "channel_format must be CF32, CF64 or CI16, and matrix_format 0, CF32, CF64 or Q15",

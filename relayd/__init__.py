@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from relayd.model import Solution, Status, Terminal
     from relayd.solver.library import solve
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 __all__ = [
     "Client",
     "DaemonError",

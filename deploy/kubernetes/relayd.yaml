@@ -38,7 +38,7 @@ spec:
       initContainers:
         # The kubelet makes host directories for root, and fsGroup does not apply to them.
         - name: own-directories
-          image: relayd:1.2.0
+          image: relayd:1.3.0
           command: [chown, "10001:10001", /run/relayd]
           securityContext:
             runAsNonRoot: false
@@ -53,7 +53,7 @@ spec:
             - {name: sockets, mountPath: /run/relayd}
       containers:
         - name: relayd
-          image: relayd:1.2.0
+          image: relayd:1.3.0
           env:
             # The kubelet probes the pod's address in plain text. The NetworkPolicy guards it.
             - {name: RELAYD_LISTEN, value: "0.0.0.0:50051,unix:/run/relayd/relayd.sock"}

@@ -14,13 +14,13 @@ from relayd.jit.numba_internals import Context, Signature
 
 def _conversion(target: Any, instruction: str) -> Callable[..., Any]:
     def converted_type(source: Any) -> Any:
-        if isinstance(source, types.BaseTuple):
+        if source not in (FLOATS, SINGLES):
             members = [converted_type(member) for member in source]
             return types.BaseTuple.from_types(members, source.instance_class)
         return target
 
     def convert(context: Context, builder: Builder, value: Value, source: Any) -> Value:
-        if not isinstance(source, types.BaseTuple):
+        if source in (FLOATS, SINGLES):
             return getattr(builder, instruction)(value, vector(target.element))
         members = [
             convert(context, builder, builder.extract_value(value, index), member)

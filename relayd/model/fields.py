@@ -98,6 +98,7 @@ class Output(NamedTuple):
     when: str = ""  # it exists only if the request gives this field,
     equals: float = math.nan  # with this value, if there is one
     revision: int = 0
+    muted: float = 0.0  # a figure's value for a row that is not sent
 
 
 def _value(v: int) -> LaneLocation:
@@ -194,8 +195,10 @@ OUTPUTS = (
     Output("matrix", MATRIX, (3, 2), LaneLocation(buffer="matrices")),
     Output("power_watts", ROW_VALUE, (4, 3), LaneLocation(buffer="figures", column=0)),
     Output("gap_db", ROW_VALUE, (5, 4), LaneLocation(buffer="figures", column=1)),
-    Output("sinr1_db", ROW_VALUE, (6, 5), LaneLocation(buffer="figures", column=2)),
-    Output("sinr2_db", ROW_VALUE, (7, 6), LaneLocation(buffer="figures", column=3)),
+    Output("sinr1_db", ROW_VALUE, (6, 5), LaneLocation(buffer="figures", column=2),
+           muted=-math.inf),
+    Output("sinr2_db", ROW_VALUE, (7, 6), LaneLocation(buffer="figures", column=3),
+           muted=-math.inf),
     Output("matrix_scale", ROW_VALUE, (9, 8), LaneLocation(buffer="figures", column=4),
            when="matrix_format", equals=Q15),
     Output("gains", GAINS, (10, 9), LaneLocation(buffer="gains"), when="return_gains"),

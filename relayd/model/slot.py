@@ -44,7 +44,10 @@ FIGURE_ROWS = {
     INDEX[output.name]: row
     for row, output in enumerate(o for o in OUTPUTS if o.kind == fields.ROW_VALUE)
 }
-POWER, GAP, SINR1, SINR2, MATRIX_SCALE, MARGIN, FIGURE_COUNT = range(len(FIGURE_ROWS) + 2)
+POWER = FIGURE_ROWS[INDEX["power_watts"]]
+GAP = FIGURE_ROWS[INDEX["gap_db"]]
+MARGIN = len(FIGURE_ROWS)
+FIGURE_COUNT = MARGIN + 1
 
 # Bits of a job's flags.
 BEST_EFFORT_FLAG = field_named("best_effort").lane.flag
@@ -215,7 +218,7 @@ def refusal_message(code: int, slot: Slot) -> str:
     if code == NEEDS_POWER_LIMIT:
         return (
             "best_effort needs max_power_watts, or a limit on the slot or its antennas with "
-            "slot_policy share: without a limit, more power is always better"
+            "slot_policy share or maximize: without a limit, more power is always better"
         )
     if code == UNBOUNDED_POWER:
         return (

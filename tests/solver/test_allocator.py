@@ -42,7 +42,11 @@ def test_a_full_slot_keeps_to_its_plans_and_says_why_it_stopped(name):
         assert 1 <= trace["plans"] <= 1 + max(usual, allocator.PLANS_WHILE_ALL_MAY_FIT)
         assert 1 <= trace["deliveries"] <= allocator.MOST_DELIVERIES
         # In the mean a block is rounded about once, which is far under the bound.
-        assert trace["counts"][ROUNDINGS] <= 1.5 * BLOCKS * trace["deliveries"] < MOST_ROUNDINGS * BLOCKS
+        assert (
+            trace["counts"][ROUNDINGS]
+            <= 1.5 * BLOCKS * trace["deliveries"]
+            < MOST_ROUNDINGS * BLOCKS
+        )
         has_plans = {"antenna limits", "share"} & set(OPTION_SETS[name])
         assert (trace["stop_reason"] != effort.NO_PLANS) == bool(has_plans)
         assert trace["stop_reason"] != effort.OUT_OF_TIME

@@ -13,6 +13,8 @@ from relayd.jit.cache import compiled_modules
 from relayd.jit.llvm import PORTABLE_CPU
 from tests.support.needs import ROOT
 
+pytestmark = pytest.mark.slow
+
 SOLVER = """
 from numba import njit
 from relayd.jit.cache import compile_cached
@@ -67,6 +69,25 @@ def test_an_edit_to_a_callee_or_another_cpu_compiles_again_and_says_so(start, tm
     assert start(NUMBA_CPU_NAME="generic") == ("1 compiled", NOTICE)
     (tmp_path / "relayd/solver/constant.py").write_text(CALLEE.format(2))
     assert start() == ("2 compiled", NOTICE)
+
+
+def test_an_edit_to_a_comment_compiles_nothing_but_one_to_a_string_does(start, tmp_path):
+    callee = tmp_path / "relayd/solver/constant.py"
+    plain = CALLEE.format('len("a # b")')
+    callee.write_text(plain)
+    assert start() == ("5 compiled", NOTICE)
+    commented = plain.replace("():\n", '():  # why\n    """What."""\n    # How.\n')
+    callee.write_text(f'"""A module.\n\nWith "quotes".\n"""\n\n{commented}\n')
+    assert start() == ("5 loaded", "")
+    callee.write_text(plain.replace("# b", "# bc"))
+    assert start() == ("6 compiled", NOTICE)
+
+
+def test_importing_the_mathematics_compiles_nothing():
+    program = "import sys, relayd.solver.reduced.robust; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True).split()
+    assert "relayd.solver.reduced.search" in modules
+    assert not set(compiled_modules()) & set(modules)
 
 
 def test_the_command_fills_the_cache_for_every_copy_of_the_release(start, tmp_path):

@@ -47,7 +47,9 @@ def test_the_targets_set_only_the_statuses_if_they_move_together(name):
         sent = np.isin(solution.status, SERVED)
         assert abs(np.mean(lower_sinr_db(lowered)[sent] - lower_sinr_db(solution)[sent])) < 0.1
         for each, target_db in ((solution, 10), (lowered, 3)):
-            np.testing.assert_array_equal(each.status == Status.OK, lower_sinr_db(each) >= target_db)
+            np.testing.assert_array_equal(
+                each.status == Status.OK, lower_sinr_db(each) >= target_db
+            )
 
 
 def test_the_targets_set_the_balance_between_the_terminals():

@@ -80,6 +80,7 @@ def test_accuracy_on_each_family(family_name):
 
 
 @pytest.mark.parametrize("capture", CAPTURES)
+@pytest.mark.slow
 def test_accuracy_on_measured_channels(capture):
     scenario, occupied, _ = measured_channels(capture)
     check_accuracy_targets(select(scenario, occupied))

@@ -21,6 +21,7 @@ def test_every_row_is_near_the_optimum(name, ignore_echo):
 
 
 @pytest.mark.parametrize("ignore_echo", [False, True])
+@pytest.mark.slow
 def test_free_sign_takes_the_better_of_the_cone_programs(ignore_echo):
     scenario, gains = paper_scenario(40, seed=2, csi_error=0.12), []
     solution = relayd.solve(*scenario, robust_method="free_sign", ignore_echo=ignore_echo)

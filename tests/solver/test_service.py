@@ -36,7 +36,9 @@ def sweeps(kind, csi_error, **options):
         ]
         # The recomputation is slow, so it takes one limit that binds hard and one that hardly does.
         for index in (len(limits) // 5, 3 * len(limits) // 4):
-            check_on_the_air(solutions[index], slot.scenario, {"max_antenna_power_watts": limits[index]})
+            check_on_the_air(
+                solutions[index], slot.scenario, {"max_antenna_power_watts": limits[index]}
+            )
         for solution, each in zip(solutions, limits, strict=True):
             assert np.all(solution.antenna_power_watts <= each), (rows, antennas)
         yield (rows, antennas), limits, solutions

@@ -46,17 +46,20 @@ def check_rebalanced(scenario):
 
 @pytest.mark.parametrize(("rows", "antennas"), [(1, 4), (12, 2), (40, 4), (40, 8)])
 @pytest.mark.parametrize("name", ["wide", "correlated", "physical"])
+@pytest.mark.slow
 def test_a_limit_just_above_the_least_peak_loses_no_row(name, rows, antennas):
     scenario = feasible_rows(real_radio(2 * rows + 5, 1, antennas, name))
     check_rebalanced(select(scenario, slice(rows)))
 
 
 @pytest.mark.parametrize("capture", CAPTURES)
+@pytest.mark.slow
 def test_rebalancing_a_measured_frame(capture):
     scenario, occupied, tones = measured_channels(capture)
     check_rebalanced(feasible_rows(select(scenario, np.flatnonzero(occupied[:tones])[::3])))
 
 
+@pytest.mark.slow
 def test_matches_a_semidefinite_program_on_the_full_matrices():
     scenario = select(feasible_rows(real_radio(30, antennas=3)), slice(4))
     free = loads_of(solve(scenario), scenario).astype(float)

@@ -83,7 +83,9 @@ def hard_slot(kind, rows, antennas=4, seed=0, csi_error=0.0, real_radio=True):
         spread[-1] = 10 ** rng.uniform(-3, -0.5)
     elif kind == "one limited antenna":
         spread = np.append(np.full(antennas - 1, np.inf), 10 ** rng.uniform(-5, 0))
-    return HardSlot(scenario, spread * need / antennas, need, np.median(needs) if needs.size else 1.0)
+    return HardSlot(
+        scenario, spread * need / antennas, need, np.median(needs) if needs.size else 1.0
+    )
 
 
 def loads_that_serve(scenario, rng):

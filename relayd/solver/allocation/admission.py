@@ -108,6 +108,20 @@ def _add(
 
 
 @not_inlined
+def leave_out_best_effort(args: KernelArguments, workspace: Workspace, plan: SlotPlan) -> None:
+    """End the order after the OK rows, and make the requested sums theirs alone."""
+    keys, order, _ = workspace.order
+    for index in range(weighted_index(workspace) + 1):
+        workspace.sums.requested[index] = 0.0
+    for place in range(args.rows):
+        row = order[place]
+        if row == _NO_ROW or keys[row] < 0:
+            order[place] = _NO_ROW
+            break
+        _add(workspace, plan, row, by_row(plan.requests)[row], workspace.sums.requested)
+
+
+@not_inlined
 def fill_in_order(args: KernelArguments, workspace: Workspace, plan: SlotPlan) -> None:
     """Allot the pooled limits to the sorted rows, and fill the relaxed sums.
 

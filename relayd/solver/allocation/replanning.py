@@ -88,7 +88,7 @@ def _next_clipping(
 ) -> Clipping:
     """Following the weights has added `extra` to a row's power.
 
-    That grows about as the square of its reach: 1 − W^(−1/2) for the largest weight that it follows.
+    That grows about as the square of its reach: 1 − W^(−1/2), for the largest W that it follows.
     """
     change = _REACH_AIM * sqrt(headroom / maximum(extra, 1e-300))
     change = minimum(maximum(change, _LEAST_REACH_CHANGE), _MOST_REACH_CHANGE)

@@ -1,7 +1,8 @@
 """Write a block's statuses, figures and gains, and mute single rows."""
 
 import math
-from typing import NamedTuple
+from collections import namedtuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.memory import address_of, clear_bytes, pointer_to, stack_array, store
 from relayd.jit.vectors import Floats, Mask, full, maximum, minimum, where
 from relayd.model import Status, slot
-from relayd.model.fields import CF64
+from relayd.model.fields import CF64, OUTPUTS, ROW_VALUE
 from relayd.model.slot import sample_bytes
 from relayd.solver.antennas.delivery import Delivery, RowMetrics
 from relayd.solver.antennas.reduction import Basis
@@ -21,6 +22,12 @@ from relayd.solver.statuses import BEST_EFFORT, OK, OVER_POWER_LIMIT, OVER_SLOT_
 
 # The dual bound is itself computed in floating point. This covers its rounding: 1e-7 dB.
 _BOUND_GUARD = 1 + 2.3e-8
+
+
+# The rows of the table of figures: the outputs that have a number for each row, and the margin.
+_OUTPUTS = [output for output in OUTPUTS if output.kind == ROW_VALUE]
+_MUTED = (*(output.muted for output in _OUTPUTS), -math.inf)
+Figures = cast(Any, namedtuple)("Figures", [*(output.name for output in _OUTPUTS), "margin_db"])
 
 
 class RowResult(NamedTuple):
@@ -36,11 +43,6 @@ def is_served(status: Floats) -> Mask:
 
 
 @inlined
-def _write_figure(args: KernelArguments, block: Block, figure: int, value: Floats) -> None:
-    store(np.float64, figure_address(args, figure, block.start), block.size, value)
-
-
-@inlined
 def write_figures(
     args: KernelArguments,
     block: Block,
@@ -51,21 +53,25 @@ def write_figures(
 ) -> None:
     """`bound` is under the least possible power, and both are counted in `watts`."""
     status, metrics, error_bound = result
-    served = is_served(status)
-    sinr1_db = where(~served, -math.inf, to_db(metrics.sinr1))
-    sinr2_db = where(~served, -math.inf, to_db(metrics.sinr2))
+    sinr1_db, sinr2_db = to_db(metrics.sinr1), to_db(metrics.sinr2)
     gap_db = maximum(full(0.0), to_db(metrics.power * (_BOUND_GUARD + error_bound) / bound))
-    margin_db = minimum(
-        sinr1_db - values.terminal1.target_db, sinr2_db - values.terminal2.target_db
+    figures = Figures(
+        power_watts=metrics.power * watts,
+        gap_db=where(status == OK, gap_db, full(0.0)),
+        sinr1_db=sinr1_db,
+        sinr2_db=sinr2_db,
+        matrix_scale=metrics.q15_scale,
+        margin_db=minimum(
+            sinr1_db - values.terminal1.target_db, sinr2_db - values.terminal2.target_db
+        ),
     )
+    served = is_served(status)
     has_power = served | (status == OVER_POWER_LIMIT) | (status == OVER_SLOT_LIMIT)
     store(np.uint8, args.buffers.status + block.start, block.size, status)
-    _write_figure(args, block, slot.POWER, where(~has_power, 0.0, metrics.power * watts))
-    _write_figure(args, block, slot.GAP, where(~(status == OK), 0.0, gap_db))
-    _write_figure(args, block, slot.SINR1, sinr1_db)
-    _write_figure(args, block, slot.SINR2, sinr2_db)
-    _write_figure(args, block, slot.MATRIX_SCALE, where(~served, 0.0, metrics.q15_scale))
-    _write_figure(args, block, slot.MARGIN, where(~served, -math.inf, margin_db))
+    for figure in range(slot.FIGURE_COUNT):
+        has_value = has_power if figure == slot.POWER else served
+        value = where(has_value, figures[figure], full(_MUTED[figure]))
+        store(np.float64, figure_address(args, figure, block.start), block.size, value)
 
 
 @inlined
@@ -101,18 +107,11 @@ def clear_matrices(args: KernelArguments, block: Block, rows: Mask) -> None:
 
 
 @inlined
-def _set_figure(args: KernelArguments, figure: int, row: int, value: float) -> None:
-    pointer_to(np.float64, figure_address(args, figure, row))[0] = value
-
-
-@inlined
 def mute(args: KernelArguments, row: int, required_watts: float) -> None:
     pointer_to(np.uint8, args.buffers.status)[row] = Status.OVER_SLOT_LIMIT.value
     _clear_matrix(args, row)
     if has_flag(args, slot.RETURN_GAINS_FLAG):
         clear_bytes(args.buffers.gains + row * slot.GAINS_BYTES, slot.GAINS_BYTES)
-    _set_figure(args, slot.POWER, row, required_watts)
-    for figure in (slot.GAP, slot.MATRIX_SCALE):
-        _set_figure(args, figure, row, 0.0)
-    for figure in (slot.SINR1, slot.SINR2, slot.MARGIN):
-        _set_figure(args, figure, row, -math.inf)
+    for figure in range(slot.FIGURE_COUNT):
+        value = required_watts if figure == slot.POWER else _MUTED[figure]
+        pointer_to(np.float64, figure_address(args, figure, row))[0] = value

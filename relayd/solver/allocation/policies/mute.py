@@ -5,7 +5,12 @@ import math
 from relayd.jit.llvm import inlined, not_inlined
 from relayd.jit.pointers import Pointer
 from relayd.jit.vectors import count_rows
-from relayd.solver.allocation.admission import admit_in_order, fill_in_order, sort_rows
+from relayd.solver.allocation.admission import (
+    admit_in_order,
+    fill_in_order,
+    leave_out_best_effort,
+    sort_rows,
+)
 from relayd.solver.allocation.policies.allotment import Allotment, Demand
 from relayd.solver.allocation.workspace import SlotPlan, Workspace, weighted_index
 from relayd.solver.inputs import KernelArguments
@@ -37,7 +42,11 @@ def allot(args: KernelArguments, workspace: Workspace, plan: SlotPlan, demand: D
         _copy_requested(workspace, workspace.sums.allotted)
     else:
         sort_rows(args, workspace, plan)
-        ok_rows, best_effort_rows, missing_watts = admit_in_order(args, workspace, plan)
+        admission = admit_in_order(args, workspace, plan)
+        if best_effort_rows and admission.ok_rows < ok_rows:
+            # Best effort has no say in the weights until every OK row fits.
+            leave_out_best_effort(args, workspace, plan)
+        ok_rows, best_effort_rows, missing_watts = admission
     merit = ok_rows + _BEST_EFFORT_MERIT * best_effort_rows
     return Allotment(cap=math.inf, merit=merit, negligible_watts=missing_watts, is_misshapen=False)
 
