@@ -70,11 +70,12 @@ def _measure(timer: Timer, last: Timer, cases: list[Case], plans: np.ndarray) ->
             (timer, hurried, True),
         ]
     )
-    limits = np.outer(OVER_FLOOR, floor)
-    runs = [(timer, _with_limits(cases, 1e-6 * each), False) for each in limits]
-    # The host may have slowed since, which would put a limit under the floor.
-    *limited, floor_again = _least_microseconds([*runs, (timer, hurried, False)])
-    overrun = (limited / np.maximum(limits, floor_again) - 1).max(axis=0)
+    # The host's speed wanders, so each slot's limits are timed right beside its floor.
+    limits = np.outer(floor, (0, *OVER_FLOOR))
+    repeated = [case for case in cases for _ in limits[0]]
+    run = timer, _with_limits(repeated, np.maximum(1e-6 * limits.ravel(), NO_TIME)), False
+    limited = _least_microseconds([run]).reshape(limits.shape)
+    overrun = (limited / np.maximum(limits, limited[:, :1]) - 1).max(axis=1)
     binds = (plans > 1) | (plans.max() == 1)
     return Times(now, before, ample, floor, forced, overrun, binds)
 

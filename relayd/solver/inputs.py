@@ -76,7 +76,6 @@ class KernelArguments(NamedTuple):
     slot_policy: int  # MUTE, SHARE or MAXIMIZE
     time_limit_seconds: float  # the lower of the operator's and the request's
     has_errors: bool  # some row may have a csi_error
-    is_fast_path: bool  # `for_fast_path` made these arguments
     target1: Floats  # γ1 as a ratio, if one target serves every row
     target2: Floats
 
@@ -179,7 +178,6 @@ def read_arguments(address: int) -> KernelArguments:
         slot_policy=slot_policy,
         time_limit_seconds=min(values[slot.TIME_LIMIT], policy.time_limit_seconds),
         has_errors=has_error1 | has_error2,
-        is_fast_path=False,
         target1=from_db(full(values[slot.CHANNEL1 + _TARGET])),
         target2=from_db(full(values[slot.CHANNEL2 + _TARGET])),
     )
@@ -235,7 +233,6 @@ def for_fast_path(args: KernelArguments) -> KernelArguments:
         slot_policy=fields.MUTE,
         time_limit_seconds=args.time_limit_seconds,
         has_errors=False,
-        is_fast_path=True,
         target1=args.target1,
         target2=args.target2,
     )

@@ -21,7 +21,7 @@ from relayd.solver.blocks.memory import BlockMemory
 from relayd.solver.blocks.planning import has_usable_channels, need_watts, robust_problem
 from relayd.solver.blocks.reducing import (
     prefetch_around,
-    reduce_block_not_inlined,
+    reduce_block,
     true_noise,
     uplinks_of,
 )
@@ -46,7 +46,7 @@ def plan_block_first(
     for m in range(workspace.antennas):
         roots[m] = full(workspace.weights.inverse_roots[m])
     weights = weights_from(roots, workspace.antennas)
-    reduced = reduce_block_not_inlined(args, block, memory, weights, true_noise())
+    reduced = reduce_block(args, block, memory, weights, true_noise())
     prefetch_around(args, block, False)
     stops: bool = policies.stops_at_targets(workspace.policy)
     reduced, plan, status = plan_block(args, memory, weights, reduced, stops)

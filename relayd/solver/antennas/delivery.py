@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from relayd.jit.llvm import inlined, not_inlined
+from relayd.jit.llvm import inlined
 from relayd.jit.vectors import (
     Floats,
     Mask,
@@ -286,11 +286,3 @@ def quantise_and_verify(
     fits = (metrics.power <= budget) & (metrics.sinr1 > 0.0) & (metrics.sinr2 > 0.0)
     holds = (spends & fits) | (~spends & meets)
     return Delivery(metrics=metrics, holds=holds, gains=measured.gains, trim=trim)
-
-
-@not_inlined
-def quantise_and_verify_not_inlined(
-    context: Context, precoder: Precoder, served: Mask, needs_verification: Mask
-) -> Delivery:
-    """For a caller with no constants to gain from."""
-    return quantise_and_verify(context, precoder, served, needs_verification)

@@ -12,7 +12,6 @@ from relayd.solver.antennas.delivery import (
     Precoder,
     predict,
     quantise_and_verify,
-    quantise_and_verify_not_inlined,
 )
 from relayd.solver.antennas.expansion import write_matrices
 from relayd.solver.blocks.loading import PlannedBlock
@@ -74,10 +73,7 @@ def _write_and_judge(
         write_matrices(output, basis, precoder.alpha, written)
         return planned
 
-    if args.is_fast_path:
-        delivery = quantise_and_verify(context, precoder, written, verified)
-    else:
-        delivery = quantise_and_verify_not_inlined(context, precoder, written, verified)
+    delivery = quantise_and_verify(context, precoder, written, verified)
     measured = delivery.metrics
     watts = measured.power * basis.watts
     holds = delivery.holds & (watts < math.inf) & (watts > 0.0)

@@ -15,7 +15,7 @@ from relayd.solver.allocation.policies.allotment import Allotment, Demand
 from relayd.solver.allocation.workspace import SlotPlan, Workspace, weighted_index
 from relayd.solver.inputs import KernelArguments
 
-MOST_PLANS = 8
+MOST_PLANS = 7
 STOPS_AT_TARGETS = True
 RESIZES_ROWS = False
 
