@@ -17,7 +17,7 @@ from tests.support.needs import ROOT
 from tests.support.option_sets import EVERY_KIND, OPTION_SETS, Case, mixed_cases
 
 ROWS = 273
-ROUNDS = 15
+ROUNDS = 60
 NO_TIME, AMPLE_TIME = 1e-9, 1.0
 # Limits that are tried, as multiples of each slot's floor.
 OVER_FLOOR = (1.05, 1.25, 1.5, 2.0)

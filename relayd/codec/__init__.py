@@ -4,6 +4,7 @@ Between two slots, gRPC's threads evict a handler from the CPU's caches, so deco
 Python would cost more than solving a carrier.
 """
 
+import struct
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -18,7 +19,10 @@ from relayd.jit.cache import compile_cached
 from relayd.jit.llvm import KERNEL_OPTIONS
 from relayd.jit.memory import data_address, record_at
 from relayd.model import Status, slot
+from relayd.model.fields import INDEX, MUTE
+from relayd.model.slot import POLICY, Slot
 from relayd.model.solver_counters import SolverCounters, new_solver_counters
+from relayd.solver.allocation.workspace import planning_bytes
 from relayd.solver.slots.kernel import KERNEL
 from relayd.wire.limits import LARGE_RESPONSE_BYTES, check_response_size
 from relayd.wire.messages import PAIR
@@ -29,6 +33,10 @@ _SAMPLE_BYTES = 16
 _MIN_WIRE_BYTES_OF_A_SAMPLE = 2
 # A SolveResponse starts with its status, after a key of one byte.
 _PAIR_STATUS_OFFSET = 1
+# With a small response, the plans for this many rows take about 3 MiB at most.
+_MOST_UNRESERVED_ROWS = 4096
+_SLOT_POLICY = INDEX["slot_policy"]
+_rows_of = struct.Struct("<q").unpack_from  # a record starts with them
 
 
 def _read(message: int, data: Any, policy: Any, request: Any) -> int:
@@ -60,9 +68,12 @@ def answer(
     data: bytes,
     policy: bytes,
     solver_counters: SolverCounters,
-    reserve: Callable[[int], AbstractContextManager[None]],
+    reserve: Callable[[int, int], AbstractContextManager[None]],
 ) -> bytes:
-    """Answer a SLOT or a PAIR under a packed Policy. A large response is made inside `reserve`."""
+    """Answer a SLOT or a PAIR under a packed Policy.
+
+    Large work is done inside `reserve`, which is given the bytes of its response and of its plans.
+    """
     request, size = _decode(message, data, policy)
     if size == -UNUSUAL:
         data = rewritten(message, data)
@@ -71,12 +82,13 @@ def answer(
         raise refusal(-size, _as_record(request))
     # Nothing else has seen the response's bytes, so they may be filled in place. A large one's
     # pages are first touched by the solver, which does not hold the GIL.
-    if size <= LARGE_RESPONSE_BYTES:
+    if size <= LARGE_RESPONSE_BYTES and _rows_of(request)[0] <= _MOST_UNRESERVED_ROWS:
         response = bytes(size)
         code = _compiled_solve(_KERNEL_ADDRESS, request, solver_counters, response)
     else:
-        check_response_size(as_slot(_as_record(request)))
-        with reserve(size):
+        large = as_slot(_as_record(request))
+        check_response_size(large)
+        with reserve(size, _planning_bytes(large, policy)):
             response = bytes(size)
             code = _compiled_solve(_KERNEL_ADDRESS, request, solver_counters, response)
     if code:
@@ -84,6 +96,12 @@ def answer(
     if message == PAIR and response[_PAIR_STATUS_OFFSET] != Status.OK:
         return with_detail(data, response)
     return response
+
+
+def _planning_bytes(request: Slot, policy: bytes) -> int:
+    chosen = request.values[_SLOT_POLICY] or np.frombuffer(policy, POLICY)["slot_policy"][0]
+    has_plans = request.gives(slot.MAX_ANTENNA_POWER) or chosen != MUTE
+    return planning_bytes(request.rows, request.antennas) if has_plans else 0
 
 
 def _decode(message: int, data: bytes, policy: bytes) -> tuple[bytes, int]:

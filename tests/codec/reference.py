@@ -27,7 +27,7 @@ FORMATS = {"cf32": "complex64", "cf64": "complex128"}
 
 def respond(message, data, policy=NO_POLICY):
     response = codec.answer(
-        message, data, policy.packed(), new_solver_counters(), lambda _: nullcontext()
+        message, data, policy.packed(), new_solver_counters(), lambda *_: nullcontext()
     )
     return RESPONSES[message].FromString(response)
 

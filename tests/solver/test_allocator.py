@@ -5,16 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from numba import njit
 
 import relayd
 from relayd import Status
-from relayd.jit.llvm import WIDTH
-from relayd.model.fields import field_named
+from relayd.jit.llvm import KERNEL_OPTIONS, WIDTH
+from relayd.jit.record import DEFAULTS
+from relayd.model.fields import MUTE, field_named
+from relayd.model.slot import ANTENNAS, COVARIANCE, POLICY, POLICY_BUFFER, RECORD, Policy
 from relayd.solver import effort
 from relayd.solver.allocation import allocator
 from relayd.solver.allocation.policies import maximize, mute, share
+from relayd.solver.allocation.workspace import Limits, planning_bytes, workspace_at
 from relayd.solver.antennas.delivery import MOST_ROUNDINGS
 from relayd.solver.effort import CUTS, ROUNDINGS, STEPS
+from relayd.solver.inputs import read_arguments
 from relayd.study.channels import rayleigh
 from tests.support.option_sets import OPTION_SETS, Case, case, mixed_cases
 from tests.support.radios import solve
@@ -69,6 +74,27 @@ def test_exact_channels_under_weights_take_no_newton_steps(name):
     _, trace = traced(case(name, over_db=-3))
     assert trace["plans"] > 1
     assert trace["counts"][STEPS] == 0
+
+
+@njit(**KERNEL_OPTIONS)
+def workspace_bytes(record, antennas):
+    limits = Limits(True, True, antennas, MUTE)
+    return workspace_at(0, read_arguments(record), limits)[1]
+
+
+@pytest.mark.parametrize("antennas", [1, 4, 64])
+def test_the_daemons_estimate_of_the_plans_memory_is_their_size(antennas):
+    policy = np.array([tuple(Policy())], POLICY)
+    record = np.zeros(1, RECORD)
+    record["values"][0] = np.nan_to_num(DEFAULTS)
+    record["values"][0, ANTENNAS] = antennas
+    record["addresses"][0, POLICY_BUFFER] = policy.ctypes.data
+    record["addresses"][0, COVARIANCE] = record["sizes"][0, COVARIANCE] = 1
+    sizes = []
+    for rows in (1024, 2048):
+        record["rows"] = rows
+        sizes.append(workspace_bytes(record.ctypes.data, antennas))
+    assert sizes[1] - sizes[0] == planning_bytes(1024, antennas)
 
 
 def test_limits_that_do_not_bind_take_one_plan():

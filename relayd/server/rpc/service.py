@@ -28,7 +28,7 @@ from relayd.wire.reading import sequence_of
 
 # `relayd.codec.answer`, which is compiled, and so loads after the service has started.
 Solver = Callable[
-    [int, bytes, bytes, SolverCounters, Callable[[int], AbstractContextManager[None]]], bytes
+    [int, bytes, bytes, SolverCounters, Callable[[int, int], AbstractContextManager[None]]], bytes
 ]
 Handler = Callable[[bytes, Call], bytes]
 
@@ -91,7 +91,9 @@ class BeamformingService:
         finally:
             self._counter_pool.give_back(solver_counters)
 
-    def _reserve(self, call: Call, response_bytes: int) -> AbstractContextManager[None]:
+    def _reserve(
+        self, call: Call, response_bytes: int, planning_bytes: int
+    ) -> AbstractContextManager[None]:
         if response_bytes > self._max_response_bytes:
             raise ValueError(
                 f"the response would take {response_bytes} bytes, and the daemon's "
@@ -107,7 +109,7 @@ class BeamformingService:
         is_encrypted = self._has_tls and not call.context.peer().startswith("unix:")
         copies = _TLS_RESPONSE_COPIES if is_encrypted else _RESPONSE_COPIES
         call.has_large_response = True
-        return self.memory.reserve(copies * response_bytes, self._is_alone(call))
+        return self.memory.reserve(copies * response_bytes + planning_bytes, self._is_alone(call))
 
     def _pair(self, data: bytes, call: Call) -> bytes:
         return self.answer_slot(within(MAX_PAIR_REQUEST_BYTES, pb.SolveRequest, data), call, PAIR)

@@ -154,6 +154,11 @@ def by_row(vectors: Pointer[Floats]) -> Pointer[float]:
     return numbers
 
 
+def planning_bytes(rows: int, antennas: int) -> int:
+    """The most that `workspace_at` takes for the rows of a slot that needs plans."""
+    return 8 * rows * (49 + 8 * antennas)
+
+
 @inlined
 def _row_number() -> Int32:
     """An example of one."""
