@@ -59,6 +59,24 @@ def _traces(cases: list[Case]) -> np.ndarray:
     return traces[:, 0]
 
 
+def _solver_seconds(timer: Timer, cases: list[Case], limits: np.ndarray) -> np.ndarray:
+    """For each round and each slot, under each limit in that slot's row of `limits`."""
+    repeated = [case for case in cases for _ in limits[0]]
+    timer.keep_slots(0, _with_limits(repeated, limits.ravel()))
+    times = [timer.solver_seconds_each_slot(0) for _ in range(ROUNDS)]
+    return np.reshape(times, (ROUNDS, *limits.shape))
+
+
+def _overrun(timer: Timer, cases: list[Case]) -> np.ndarray:
+    """The median round's, since a limit must hold while the host is slow too."""
+    floor = np.median(_solver_seconds(timer, cases, np.full((len(cases), 1), NO_TIME)), axis=0)
+    # The host's speed wanders, so each slot's floor is timed again right beside its limits.
+    limits = np.maximum(floor * (0, *OVER_FLOOR), NO_TIME)
+    seconds = _solver_seconds(timer, cases, limits)
+    overruns = seconds / np.maximum(limits, seconds[..., :1]) - 1
+    return np.median(overruns, axis=0)[:, 1:].max(axis=1)
+
+
 def _measure(timer: Timer, last: Timer, cases: list[Case], plans: np.ndarray) -> Times:
     hurried = _with_limits(cases, NO_TIME)
     now, before, ample, floor, forced = _least_microseconds(
@@ -70,14 +88,8 @@ def _measure(timer: Timer, last: Timer, cases: list[Case], plans: np.ndarray) ->
             (timer, hurried, True),
         ]
     )
-    # The host's speed wanders, so each slot's limits are timed right beside its floor.
-    limits = np.outer(floor, (0, *OVER_FLOOR))
-    repeated = [case for case in cases for _ in limits[0]]
-    run = timer, _with_limits(repeated, np.maximum(1e-6 * limits.ravel(), NO_TIME)), False
-    limited = _least_microseconds([run]).reshape(limits.shape)
-    overrun = (limited / np.maximum(limits, limited[:, :1]) - 1).max(axis=1)
     binds = (plans > 1) | (plans.max() == 1)
-    return Times(now, before, ample, floor, forced, overrun, binds)
+    return Times(now, before, ample, floor, forced, _overrun(timer, cases), binds)
 
 
 def _table(title: str, columns: tuple[str, ...], rows: dict[str, tuple], style: str) -> None:
@@ -129,7 +141,7 @@ def _report(times: dict[str, Times], traces: dict[str, np.ndarray]) -> None:
     heading("The floor with every loop forced to its bound, over the floor's median")
     for name, t in times.items():
         at_most(name, t.forced_floor.max() / np.median(t.floor), 2)
-    heading("The largest overrun of a limit above the floor, in %")
+    heading("The largest overrun of a limit above the floor, by the solver's clock, in %")
     for name, t in times.items():
         at_most(name, 100 * t.overrun.max(), 10)
     heading("The median under a limit that is not reached, over that with none")

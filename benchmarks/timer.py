@@ -77,6 +77,17 @@ def seconds_each_slot(key, is_exhaustive):
     return times
 
 
+def solver_seconds_each_slot(key):
+    """The same by the solver's own clock, which is the one that a time limit is kept by."""
+    from relayd.model.solver_counters import new_solver_counters
+
+    solve_slot(_slots[key][-1])
+    counters = [new_solver_counters() for _ in _slots[key]]
+    for slot, each in zip(_slots[key], counters, strict=True):
+        solve_slot(slot, solver_counters=each)
+    return [float(each["solve_seconds"]["sum"][0]) for each in counters]
+
+
 def main() -> None:
     while sys.stdin.buffer.peek(1):
         name, arguments = pickle.load(sys.stdin.buffer)

@@ -70,6 +70,9 @@ class Timer:
     def seconds_each_slot(self, key: int, is_exhaustive: bool) -> list[float]:
         return self._call("seconds_each_slot", key, is_exhaustive)
 
+    def solver_seconds_each_slot(self, key: int) -> list[float]:
+        return self._call("solver_seconds_each_slot", key)
+
     def close(self) -> None:
         self._process.communicate()
 

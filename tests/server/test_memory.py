@@ -181,14 +181,14 @@ def test_the_largest_response_is_served_and_nobody_is_told_to_wait_in_vain(small
 
 def test_the_plans_of_many_rows_count_along_with_their_response(small):
     rows, options = 65_000, {"matrix_format": pb.SAMPLE_FORMAT_Q15}
-    plain = slot_request(rows, 2, options=options)
-    limited = slot_request(rows, 2, options=options, max_antenna_power_watts=[1e5])
+    plain = slot_request(rows, 1, options=options)
+    limited = slot_request(rows, 1, options=options, max_antenna_power_watts=[1e5])
     with (
         open_stub(small.address) as stub,
         relayd.Client(small.address, timeout_seconds=PATIENCE) as client,
     ):
         assert len(stub.SolveSlot(limited).status) == rows
-        # The lanes leave room for the response, but not for 32 MiB of plans beside it.
+        # The lanes leave room for the response, but not for 28 MiB of plans beside it.
         with client.lane(max_rows=100, max_antennas=64), client.lane(max_rows=230, max_antennas=64):
             wait_until(
                 lambda: "close any lanes" in refusal(stub.SolveSlot, limited)[1],
