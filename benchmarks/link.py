@@ -23,7 +23,7 @@ from examples.python.closed_loop import Controller
 DROPS = 64
 SPEEDS_KMH = (3, 30, 120)
 LIMITS_DB = (-3, 0, 3)
-SINR_EDGES_DB = (-np.inf, 9, 10, 11, 12, 13, np.inf)
+SINR_EDGES_DB = (-np.inf, 7, 8, 9, 10, 11, np.inf)
 COLUMNS = f"reported and delivered dB, blocks lost of {2 * DROPS}, hottest antenna's dB over limit"
 RIVALS = {
     "the controller": Controller,
@@ -35,13 +35,13 @@ SPECIAL_SCENES = {
     "3 km/h, with no interferer": Scene(3, interferer_db=-np.inf),
 }
 CHANGES = {
+    "no csi_error": relays.Trusting,
     "no prediction": relays.Unpredicted,
     "the prediction's error counted as noise": relays.ErrorAsNoise,
     "terminals use return_gains": relays.told_gains,
     "a row for each resource block": relays.row_for_each_block,
     "no calibration": relays.uncalibrated,
     "no covariance": relays.white_noise,
-    "csi_error": relays.with_csi_error,
     "share": relays.sharing,
     "mute": relays.muting,
     "a time limit under the floor": relays.at_the_floor,
@@ -102,7 +102,7 @@ def compare_rivals(link: Link, drops: list[Drop]) -> None:
 
 def change_one_thing(link: Link, drops: list[Drop]) -> None:
     outcome, _ = link.run("nothing", drops)
-    at_most("reported less delivered, dB", np.subtract(*outcome.sinrs_db()), 1)
+    at_most("between reported and delivered, dB", abs(np.subtract(*outcome.sinrs_db())), 1)
     link.run("terminals know their true gains", drops, has_true_gains=True)
     link.run("that, and linear amplifiers", drops, has_true_gains=True, back_off_db=np.inf)
     for name, relay in CHANGES.items():

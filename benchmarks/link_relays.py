@@ -22,22 +22,30 @@ class Unpredicted(Controller):
 
     group = staticmethod(relayd.group_subcarriers)
 
-    def channels(self, history: np.ndarray) -> np.ndarray:
+    def channels(self, history: np.ndarray) -> tuple[np.ndarray, float]:
         both = np.array([history[-1], history[-1] * self.radio.calibration])
-        return self.group(both, self.radio.group_size)
+        return self.group(both, self.radio.group_size), 0.0
 
 
 class PlainMeans(Unpredicted):
     group = staticmethod(plain_mean)
 
 
-class ErrorAsNoise(Controller):
-    """Adds the predictions' error to the relay's noise, and not to the uplinks' norms."""
+class Trusting(Controller):
+    """Tells relayd that the predictions are exact."""
 
-    def channels(self, history: np.ndarray) -> np.ndarray:
+    def channels(self, history: np.ndarray) -> tuple[np.ndarray, float]:
+        return super().channels(history)[0], 0.0
+
+
+class ErrorAsNoise(Controller):
+    """Adds the predictions' error to the relay's noise, in place of the example's two uses."""
+
+    def channels(self, history: np.ndarray) -> tuple[np.ndarray, float]:
         radio = self.radio
         uplink, downlink = (predict(history, radio.age_slots + later)[0] for later in (0, 1))
-        return relayd.group_subcarriers([uplink, downlink * radio.calibration], radio.group_size)
+        both = relayd.group_subcarriers([uplink, downlink * radio.calibration], radio.group_size)
+        return both, 0.0
 
     def covariances(self) -> np.ndarray:
         histories = np.stack(self.estimates, axis=1)
@@ -82,12 +90,6 @@ def _solve_for_white_noise(*terminals: Terminal, **options: Any) -> Solution:
     return relayd.solve(*terminals, watts, **options)
 
 
-def _solve_with_csi_error(*terminals: Terminal, **options: Any) -> Solution:
-    """Allow for errors of a tenth of each row's channel."""
-    bounded = (replace(t, csi_error=0.1 * np.linalg.norm(t.channel, axis=1)) for t in terminals)
-    return relayd.solve(*bounded, ignore_echo=True, **options)
-
-
 def _solution_of(
     matrix: np.ndarray, terminals: Sequence[Terminal], covariance: np.ndarray
 ) -> Solution:
@@ -109,8 +111,7 @@ def _solve_as_matched_filter(*terminals: Terminal, **options: Any) -> Solution:
 
 
 white_noise = with_options(solve=_solve_for_white_noise)
-with_csi_error = with_options(solve=_solve_with_csi_error)
-matched_filter = with_options(solve=_solve_as_matched_filter)
+matched_filter = with_options(Trusting, solve=_solve_as_matched_filter)
 sharing = with_options(solve=_solve_for_targets, slot_policy="share")
 muting = with_options(solve=_solve_for_targets, slot_policy="mute")
 at_the_floor = with_options(time_limit_seconds=1e-9)

@@ -15,6 +15,9 @@ import relayd
 
 HISTORY_SLOTS = 40
 PREDICTOR_ORDER = 8
+# relayd aims all of `csi_error` against the signal, which a random error seldom is. With this
+# share of one antenna's RMS error, the reported SINRs are near those of the simulated link.
+CSI_ERROR_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,8 @@ def predict(history: np.ndarray, ahead: int) -> tuple[np.ndarray, float]:
     loading = 1e-6 * past[:, :1, :1] + 1e-100  # for channels that are constant, or zero
     weights = np.linalg.solve(past + loading * np.eye(order), future)
     error = correlation[:, -1, -1].sum() - np.vdot(future, weights)
-    return np.fft.fft(np.sum(weights * taps[:, -order:], axis=1), axis=0, norm="ortho"), error.real
+    predicted = np.fft.fft(np.sum(weights * taps[:, -order:], axis=1), axis=0, norm="ortho")
+    return predicted, max(error.real, 0.0)
 
 
 class Controller:
@@ -78,29 +82,33 @@ class Controller:
         widths = np.diff(starts, append=len(self.noises[-1]))
         terminals = []
         for history in np.stack(self.estimates, axis=1):
-            uplink, downlink = self.channels(history)
+            (uplink, downlink), csi_error = self.channels(history)
             watts = widths * radio.tx_power_watts, widths * radio.noise_watts
             terminals.append(
-                relayd.Terminal(uplink, *watts, radio.sinr_target_db, downlink=downlink)
+                relayd.Terminal(
+                    uplink, *watts, radio.sinr_target_db, downlink=downlink, csi_error=csi_error
+                )
             )
         return self.solver(
             *terminals,
             relay_noise_covariance=np.add.reduceat(self.covariances(), starts),
             max_antenna_power_watts=radio.max_antenna_power_watts,
             slot_policy="maximize",
+            ignore_echo=True,  # the terminals measure it from their own pilots
             time_limit_seconds=radio.time_limit_seconds,
             matrix_format="q15",
         )
 
-    def channels(self, history: np.ndarray) -> np.ndarray:
-        """One terminal's uplink when the relay listens, and its downlink one slot later."""
+    def channels(self, history: np.ndarray) -> tuple[np.ndarray, float]:
+        """A terminal's uplink when the relay listens, its downlink a slot later, and csi_error."""
         radio = self.radio
         uplink, error = predict(history, radio.age_slots)
         downlink, _ = predict(history, radio.age_slots + 1)
         # The amplifiers also get the part of the signal that could not be predicted.
         if uplink.any():
             uplink = uplink * np.sqrt(1 + error / np.linalg.norm(uplink) ** 2)
-        return relayd.group_subcarriers([uplink, downlink * radio.calibration], radio.group_size)
+        both = relayd.group_subcarriers([uplink, downlink * radio.calibration], radio.group_size)
+        return both, CSI_ERROR_SHARE * np.sqrt(error / uplink.size)
 
     def covariances(self) -> np.ndarray:
         """Each subcarrier's E[n·nᴴ]."""

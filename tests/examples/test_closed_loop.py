@@ -57,9 +57,14 @@ def test_a_link_with_no_impairment_delivers_what_relayd_reports():
 
 def test_at_30_kmh_the_controller_keeps_to_its_limit_and_near_its_report(moving, outcome):
     assert np.median(outcome.hottest_antenna_db()) == pytest.approx(0, abs=0.3)
-    at_rest = link.simulate(drops_of(link.Scene(0)), BITS, Controller)
-    # Groups, pilots and amplifiers cost as much at rest, so the difference is due to ageing.
-    assert np.subtract(*outcome.sinrs_db()) - np.subtract(*at_rest.sinrs_db()) < 1
+    reported, delivered = outcome.sinrs_db()
+    assert delivered == pytest.approx(reported, abs=1)
+
+
+def test_csi_error_corrects_the_report_and_costs_the_link_little(moving, outcome):
+    reported, delivered = link.simulate(moving, BITS, relays.Trusting).sinrs_db()
+    assert reported > delivered + 2
+    assert outcome.sinrs_db()[1] > delivered - 0.3
 
 
 @pytest.mark.parametrize(
