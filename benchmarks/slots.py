@@ -17,7 +17,9 @@ from tests.support.needs import ROOT
 from tests.support.option_sets import EVERY_KIND, OPTION_SETS, Case, mixed_cases
 
 ROWS = 273
-ROUNDS = 60
+# The host can be slow for as long as one set of options takes, so each set gets several turns.
+TURNS, ROUNDS = 4, 15
+OVERRUN_ROUNDS = 60
 NO_TIME, AMPLE_TIME = 1e-9, 1.0
 # Limits that are tried, as multiples of each slot's floor.
 OVER_FLOOR = (1.05, 1.25, 1.5, 2.0)
@@ -63,8 +65,8 @@ def _solver_seconds(timer: Timer, cases: list[Case], limits: np.ndarray) -> np.n
     """For each round and each slot, under each limit in that slot's row of `limits`."""
     repeated = [case for case in cases for _ in limits[0]]
     timer.keep_slots(0, _with_limits(repeated, limits.ravel()))
-    times = [timer.solver_seconds_each_slot(0) for _ in range(ROUNDS)]
-    return np.reshape(times, (ROUNDS, *limits.shape))
+    times = [timer.solver_seconds_each_slot(0) for _ in range(OVERRUN_ROUNDS)]
+    return np.reshape(times, (OVERRUN_ROUNDS, *limits.shape))
 
 
 def _overrun(timer: Timer, cases: list[Case]) -> np.ndarray:
@@ -77,9 +79,10 @@ def _overrun(timer: Timer, cases: list[Case]) -> np.ndarray:
     return np.median(overruns, axis=0)[:, 1:].max(axis=1)
 
 
-def _measure(timer: Timer, last: Timer, cases: list[Case], plans: np.ndarray) -> Times:
+def _one_turn(timer: Timer, last: Timer, cases: list[Case]) -> np.ndarray:
+    """The first five fields of `Times`."""
     hurried = _with_limits(cases, NO_TIME)
-    now, before, ample, floor, forced = _least_microseconds(
+    return _least_microseconds(
         [
             (timer, cases, False),
             (last, [as_release_can(case) for case in cases], False),
@@ -88,8 +91,6 @@ def _measure(timer: Timer, last: Timer, cases: list[Case], plans: np.ndarray) ->
             (timer, hurried, True),
         ]
     )
-    binds = (plans > 1) | (plans.max() == 1)
-    return Times(now, before, ample, floor, forced, _overrun(timer, cases), binds)
 
 
 def _table(title: str, columns: tuple[str, ...], rows: dict[str, tuple], style: str) -> None:
@@ -155,12 +156,15 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=9000)
     parser.add_argument("--repeats", type=int, default=20, help="of each kind of slot")
     arguments = parser.parse_args()
-    times, traces = {}, {}
+    count = arguments.repeats * len(EVERY_KIND)
+    mixes = {name: mixed_cases(name, count, ROWS, arguments.seed) for name in arguments.names}
+    traces = {name: _traces(cases) for name, cases in mixes.items()}
+    times = {}
     with closing(Timer(ROOT)) as timer, release_timer("1.2.0") as last:
-        for name in arguments.names:
-            cases = mixed_cases(name, arguments.repeats * len(EVERY_KIND), ROWS, arguments.seed)
-            traces[name] = _traces(cases)
-            times[name] = _measure(timer, last, cases, traces[name]["plans"])
+        turns = [[_one_turn(timer, last, cases) for cases in mixes.values()] for _ in range(TURNS)]
+        for (name, cases), least in zip(mixes.items(), np.min(turns, axis=0), strict=True):
+            plans = traces[name]["plans"]
+            times[name] = Times(*least, _overrun(timer, cases), (plans > 1) | (plans.max() == 1))
     _report(times, traces)
 
 
