@@ -71,15 +71,22 @@ class Controller:
 
     def observe(self, estimates: np.ndarray, noise: np.ndarray) -> None:
         """Take a slot's uplinks, (2, subcarriers, M), and an empty symbol, (subcarriers, M)."""
-        # A null tone's NaN would spread to every subcarrier's prediction.
-        self.estimates.append(np.where(np.isfinite(estimates), estimates, 0).astype(complex))
-        self.noises.append(np.array(noise, complex))
+        for history, newest in ((self.estimates, estimates), (self.noises, noise)):
+            # A NaN would spread to every prediction, so a tone keeps its last value. A null tone,
+            # which never has one, stays zero.
+            last = history[-1] if history else 0
+            history.append(np.where(np.isfinite(newest), newest, last).astype(complex))
+
+    def used_tones(self) -> np.ndarray:
+        return self.estimates[-1].any(axis=(0, 2))
 
     def solve(self) -> relayd.Solution:
         radio = self.radio
-        starts = np.arange(0, len(self.noises[-1]), radio.group_size)
+        used = self.used_tones()
+        starts = np.arange(0, len(used), radio.group_size)
         # A row's powers and noises are sums over its subcarriers, so the limits are true watts.
-        widths = np.diff(starts, append=len(self.noises[-1]))
+        widths = np.add.reduceat(used.astype(int), starts)
+        covariances = self.covariances() * used[:, None, None]
         terminals = []
         for history in np.stack(self.estimates, axis=1):
             (uplink, downlink), csi_error = self.channels(history)
@@ -91,7 +98,8 @@ class Controller:
             )
         return self.solver(
             *terminals,
-            relay_noise_covariance=np.add.reduceat(self.covariances(), starts),
+            relay_noise_covariance=np.add.reduceat(covariances, starts),
+            active=widths > 0,
             max_antenna_power_watts=radio.max_antenna_power_watts,
             slot_policy="maximize",
             ignore_echo=True,  # the terminals measure it from their own pilots
@@ -107,8 +115,10 @@ class Controller:
         # The amplifiers also get the part of the signal that could not be predicted.
         if uplink.any():
             uplink = uplink * np.sqrt(1 + error / np.linalg.norm(uplink) ** 2)
-        both = relayd.group_subcarriers([uplink, downlink * radio.calibration], radio.group_size)
-        return both, CSI_ERROR_SHARE * np.sqrt(error / uplink.size)
+        # A prediction leaks into the null tones, which are to count for nothing.
+        both = np.array([uplink, downlink * radio.calibration]) * self.used_tones()[:, None]
+        csi_error = CSI_ERROR_SHARE * np.sqrt(error / uplink.size)
+        return relayd.group_subcarriers(both, radio.group_size), csi_error
 
     def covariances(self) -> np.ndarray:
         """Each subcarrier's E[n·nᴴ]."""
@@ -121,4 +131,4 @@ class Controller:
     def forward(self, solution: relayd.Solution, received: np.ndarray) -> np.ndarray:
         """What to send for the samples `received`, which have shape (subcarriers, M, symbols)."""
         rows = np.arange(len(received)) // self.radio.group_size
-        return solution.complex_matrix()[rows] @ received
+        return solution.complex_matrix()[rows] @ received * self.used_tones()[:, None, None]

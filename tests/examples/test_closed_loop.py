@@ -107,8 +107,32 @@ def test_a_silent_terminal_mutes_the_relay(moving):
     assert not controller.solve().matrix.any()
 
 
-def test_a_null_tone_does_not_mute_the_relay(moving):
-    controller = Controller(moving[0].radio)
-    for estimates, noise in moving[0].observations:
-        controller.observe(np.where(np.arange(len(noise))[:, None] == 7, np.nan, estimates), noise)
-    assert controller.solve().matrix.any(axis=(1, 2, 3)).all()
+@pytest.mark.parametrize("fill", [0, np.nan])
+def test_null_tones_take_no_power_and_mute_no_other(moving, fill):
+    drop = moving[0]
+    tones = np.arange(link.SUBCARRIERS)[:, None]
+    is_null = (tones < 36) | (tones == 144)
+    controller = Controller(drop.radio)
+    for observation in drop.observations:
+        controller.observe(*(np.where(is_null, fill, each) for each in observation))
+    solution = controller.solve()
+    assert solution.status[0] == relayd.Status.SKIPPED
+    assert solution.matrix[1:].any(axis=(1, 2, 3)).all()
+    signals = np.sqrt(drop.radio.tx_power_watts) * drop.uplinks.transpose(1, 2, 0)
+    noise = drop.relay_noise / np.sqrt(drop.relay_noise.shape[-1])
+    sent = controller.forward(solution, np.concatenate([signals, noise], axis=-1))
+    assert not sent[is_null[:, 0]].any()
+    watts = np.sum(np.abs(sent[~is_null[:, 0]]) ** 2, axis=-1)
+    # The half-empty group spends a row's power on the tones that it has.
+    assert 10 * np.log10(watts[:12].sum() / solution.power_watts[1]) == pytest.approx(0, abs=1.5)
+
+
+def test_a_slot_with_no_pilots_costs_little(moving, outcome):
+    def with_a_gap(drop):
+        observations = list(drop.observations)
+        observations[20] = tuple(np.full_like(each, np.nan) for each in observations[20])
+        return drop._replace(observations=observations)
+
+    gapped = link.simulate([with_a_gap(drop) for drop in moving], BITS, Controller)
+    assert gapped.sinrs_db()[1] > outcome.sinrs_db()[1] - 0.5
+    assert gapped.hottest_antenna_db().max() < outcome.hottest_antenna_db().max() + 0.5
