@@ -174,7 +174,8 @@ FIELDS = (
           _SLOT_POLICIES, in_options=True),
     Field("best_effort", SWITCH, (3, 3), LaneLocation(flag=1), 0, None,
           "send a row that misses its targets, as near to them as the limits allow; this needs "
-          "--max-power-watts, or a limit on the slot or its antennas with --slot-policy share",
+          "--max-power-watts, or a limit on the slot or its antennas with --slot-policy share "
+          "or maximize",
           in_options=True),
     Field("robust_method", CHOICE, (4, 4), LaneLocation(), 0, None,
           "how to allow for --csi-error (default: optimize)", _ROBUST_METHODS, in_options=True),

@@ -54,7 +54,8 @@ def solve(
             power, as much as the limits allow, whatever its targets. Under limits on the antennas,
             each counts a watt on a heavily loaded antenna as more than one.
         best_effort: Send a row that misses its targets, as near to them as the limits allow. This
-            needs `max_power_watts`, or a finite limit on the slot or an antenna under "share".
+            needs `max_power_watts`, or a finite limit on the slot or an antenna under "share" or
+            "maximize".
         robust_method: With `csi_error`: "optimize" (the default), "free_sign" or "scale".
         ignore_echo: With `csi_error`: the terminals estimate their own echo.
         matrix_format: "complex64", "complex128" or "q15". By default, complex64 channels give
