@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 import relayd
-from benchmarks.latency import CPUS, ROOT, SLOT_SECONDS, lane_pieces
+from benchmarks.latency import CPUS, PACED_CLIENT_CPU, ROOT, SLOT_SECONDS, lane_pieces
 from benchmarks.report import at_least, figure, heading, spread
 from relayd.jit.llvm import WIDTH
 from relayd.model.slot import Slot
@@ -111,7 +111,7 @@ class Rig:
             self._daemons.append((daemon, stack.enter_context(relayd.Client(daemon.address))))
 
     @contextmanager
-    def controllers(self, slots: list[Slot]) -> Iterator[list[Controller]]:
+    def controllers(self, slots: list[Slot], is_paced: bool = False) -> Iterator[list[Controller]]:
         """One for each daemon. They have sent every slot once."""
         files = [self._folder / f"slot{number}" for number in range(len(slots))]
         for file, slot in zip(files, slots, strict=True):
@@ -119,11 +119,16 @@ class Rig:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         with ExitStack() as stack:
             controllers = []
-            for daemon, client in self._daemons:
+            for threads, (daemon, client) in zip(THREADS, self._daemons, strict=True):
+                # The rest of the host needs a core too, or it takes the lane's or the client's.
+                leaves_a_core = is_paced and threads == 1
+                cpu, waiting = (
+                    (PACED_CLIENT_CPU, "spin") if leaves_a_core else (CLIENT_CPU, WAITING)
+                )
                 socket_path = client._offer_lane(slots[0].rows, ANTENNAS)
-                command = [self._program, socket_path, WAITING, *files]
+                command = [self._program, socket_path, waiting, *files]
                 process = stack.enter_context(subprocess.Popen(command, **pipes))
-                os.sched_setaffinity(process.pid, {CLIENT_CPU})
+                os.sched_setaffinity(process.pid, {cpu})
                 controllers.append(Controller(process, daemon))
                 controllers[-1].send(len(slots))
             yield controllers
@@ -147,7 +152,9 @@ def _back_to_back(rig: Rig, slots: list[Slot]) -> list[Timing]:
 
 def _paced(rig: Rig, loads: dict[str, list[Slot]]) -> Paced:
     with ExitStack() as stack:
-        controllers = [stack.enter_context(rig.controllers(slots)) for slots in loads.values()]
+        controllers = [
+            stack.enter_context(rig.controllers(slots, is_paced=True)) for slots in loads.values()
+        ]
         table = [
             [[each.send(PACED_SLOTS, SLOT_SECONDS)[0] for each in both] for both in controllers]
             for _ in range(PACED_ROUNDS)
