@@ -6,7 +6,7 @@ from relayd.codec.protobuf import Writer, put_complex, put_double, put_length_pr
 from relayd.codec.request import REQUEST, Request
 from relayd.jit.llvm import WIDTH, inlined, not_inlined
 from relayd.jit.memory import allocate, copy_bytes, load, pointer_to, record_at, release, store
-from relayd.jit.record import FIELD_COUNT, FIGURE_ROWS, KINDS, OUTPUT_END
+from relayd.jit.record import FIELD_COUNT, FIGURE_ROWS, KINDS, OUTPUT_END, sample_part
 from relayd.jit.system import call_address
 from relayd.jit.vectors import full, maximum, minimum, where
 from relayd.model import fields, slot
@@ -58,16 +58,6 @@ def _put_for_slot(request: Request, index: int, writer: Writer, is_solved: bool)
 
 
 @inlined
-def _part(address: int, sample_format: float, index: int) -> float:
-    """One of the real and imaginary parts that alternate from this address."""
-    if sample_format == fields.CF32:
-        return float(pointer_to(np.float32, address)[index])
-    if sample_format == fields.Q15:
-        return float(pointer_to(np.int16, address)[index])
-    return float(pointer_to(np.float64, address)[index])
-
-
-@inlined
 def _put_encoded(request: Request, index: int, writer: Writer, is_solved: bool) -> Writer:
     """Before the request is solved, zeros of the same length stand in."""
     kind = KINDS[index]
@@ -88,8 +78,8 @@ def _put_encoded(request: Request, index: int, writer: Writer, is_solved: bool) 
         return Writer(writer.base, writer.used + size)
     stored = request.values[slot.MATRIX_FORMAT] if kind == fields.MATRIX else fields.CF64
     for entry in range(size // sample_bytes(stored)):
-        real = _part(source, stored, 2 * entry) if is_solved else 0.0
-        imaginary = _part(source, stored, 2 * entry + 1) if is_solved else 0.0
+        real = sample_part(source, stored, 2 * entry) if is_solved else 0.0
+        imaginary = sample_part(source, stored, 2 * entry + 1) if is_solved else 0.0
         writer = put_complex(writer, number, real, imaginary)
     return writer
 

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from relayd.jit.llvm import inlined, not_inlined
-from relayd.jit.memory import double_at, record_at
+from relayd.jit.memory import double_at, pointer_to, record_at
 from relayd.jit.pointers import Pointer
 from relayd.model import fields, slot
 from relayd.model.fields import ENTRIES, FIELDS, INDEX, NO_LIMIT, OUTPUTS, Field, Range, flag_bits
@@ -127,3 +127,13 @@ def check_record(address: int) -> int:
             is_wanted |= when == slot.TIME_LIMIT and policy.time_limit_seconds < NO_LIMIT
         record.sizes[index] = full_size(record, index) if is_wanted else 0
     return slot.ACCEPTED
+
+
+@inlined
+def sample_part(address: int, sample_format: float, index: int) -> float:
+    """One of the real and imaginary parts that alternate from this address."""
+    if sample_format == fields.CF32:
+        return float(pointer_to(np.float32, address)[index])
+    if sample_format == fields.CF64:
+        return float(pointer_to(np.float64, address)[index])
+    return float(pointer_to(np.int16, address)[index])

@@ -3,13 +3,10 @@
 Antenna m's load is then the sum, over the unit downlinks g, of (|g_m|²/W_m²) / (Σ_n |g_n|²/W_n)².
 """
 
-import numpy as np
-
 from relayd.jit.llvm import WIDTH, inlined, not_inlined
-from relayd.jit.memory import pointer_to
 from relayd.jit.pointers import Pointer
+from relayd.jit.record import sample_part
 from relayd.jit.vectors import full, sum_rows, where
-from relayd.model.fields import CF32, CF64
 from relayd.model.slot import sample_bytes
 from relayd.solver.allocation.workspace import (
     MODEL_ROWS,
@@ -22,15 +19,6 @@ from relayd.solver.inputs import KernelArguments
 
 
 @inlined
-def _part(sample_format: int, address: int, index: int) -> float:
-    if sample_format == CF32:
-        return float(pointer_to(np.float32, address)[index])
-    if sample_format == CF64:
-        return float(pointer_to(np.float64, address)[index])
-    return float(pointer_to(np.int16, address)[index])
-
-
-@inlined
 def _take_downlink(args: KernelArguments, workspace: Workspace, address: int, place: int) -> None:
     n = workspace.antennas
     gains = by_row(workspace.weights.gains)
@@ -38,12 +26,12 @@ def _take_downlink(args: KernelArguments, workspace: Workspace, address: int, pl
     # Dividing by the largest part keeps the squares in range.
     peak = 0.0
     for index in range(2 * n):
-        peak = max(peak, abs(_part(args.channel_format, address, index)))
+        peak = max(peak, abs(sample_part(address, args.channel_format, index)))
     per_peak = 1.0 / peak
     energy = 0.0
     for m in range(n):
-        re = _part(args.channel_format, address, 2 * m) * per_peak
-        im = _part(args.channel_format, address, 2 * m + 1) * per_peak
+        re = sample_part(address, args.channel_format, 2 * m) * per_peak
+        im = sample_part(address, args.channel_format, 2 * m + 1) * per_peak
         gains[m * stride + place] = re * re + im * im if workspace.sums.limits[m] else 0.0
         energy += gains[m * stride + place]
     for m in range(n):
