@@ -23,15 +23,17 @@ from relayd.model.slot import (
 )
 from relayd.v1 import beamforming_pb2 as pb
 from relayd.wire.limits import MAX_REQUEST_BYTES, MAX_ROWS, MIB, check_response_size, too_many_rows
-from relayd.wire.messages import DOUBLE, PARTS, SEQUENCE_NUMBER, SIZED, SLOT, VARINT, part_of
-
-
-def _varint(value: int) -> bytes:
-    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + _varint(value >> 7)
-
-
-def _key(number: int, wire_type: int) -> bytes:
-    return _varint(number << 3 | wire_type)
+from relayd.wire.messages import (
+    DOUBLE,
+    PARTS,
+    SEQUENCE_NUMBER,
+    SIZED,
+    SLOT,
+    VARINT,
+    key_of,
+    part_of,
+    varint,
+)
 
 
 class _Encoding(NamedTuple):
@@ -54,13 +56,13 @@ def _encoding(index: int, field: Field) -> _Encoding:
         part=part_of(field),
         default=field.default,
         wire_type=wire_type,
-        key=_key(field.numbers[SLOT], wire_type),
+        key=key_of(field.numbers[SLOT], wire_type),
     )
 
 
 _ENCODINGS = [_encoding(index, field) for index, field in enumerate(FIELDS)]
 # A repeated field with one value is packed as an array of one double.
-_LENGTH_OF_ONE_DOUBLE = _varint(8)
+_LENGTH_OF_ONE_DOUBLE = varint(8)
 _NAMES = {field.number: field.name for field in pb.SolveSlotResponse.DESCRIPTOR.fields}
 _pack_double = struct.Struct("<d").pack
 
@@ -80,15 +82,15 @@ def encode_slot_request(slot: Slot, sequence: int = 0) -> bytes:
     for index, part, default, wire_type, key in _ENCODINGS:
         value = values[index]
         if index in arrays:
-            parts[part] += key, _varint(arrays[index].nbytes), arrays[index].data
+            parts[part] += key, varint(arrays[index].nbytes), arrays[index].data
         elif (value is not default and value != default) or index in always:
-            body = _varint(int(value)) if wire_type == VARINT else _pack_double(value)
+            body = varint(int(value)) if wire_type == VARINT else _pack_double(value)
             parts[part] += key, _LENGTH_OF_ONE_DOUBLE if wire_type == SIZED else b"", body
-    pieces = [_key(SEQUENCE_NUMBER, VARINT) + _varint(sequence) if sequence else b""]
+    pieces = [key_of(SEQUENCE_NUMBER, VARINT) + varint(sequence) if sequence else b""]
     pieces += parts.pop("")
     for part, members in parts.items():
         if body := b"".join(members):
-            pieces += _key(PARTS[part][SLOT], SIZED), _varint(len(body)), body
+            pieces += key_of(PARTS[part][SLOT], SIZED), varint(len(body)), body
     data = b"".join(pieces)
     if len(data) > MAX_REQUEST_BYTES:
         raise ValueError(
@@ -100,7 +102,7 @@ def encode_slot_request(slot: Slot, sequence: int = 0) -> bytes:
 
 def latency_field(message: int, seconds: float) -> bytes:
     """What to append to an encoded request, to report a latency."""
-    return _key(FIELDS[LATENCY].numbers[message], DOUBLE) + _pack_double(seconds)
+    return key_of(FIELDS[LATENCY].numbers[message], DOUBLE) + _pack_double(seconds)
 
 
 def parse_response(address: str, data: bytes) -> pb.SolveSlotResponse:

@@ -15,3 +15,11 @@ REVISION_NUMBERS = (11, 10)
 def part_of(field: Field) -> str:
     """The message that holds the field: the request itself, or one within it."""
     return field.path.rpartition(".")[0]
+
+
+def varint(value: int) -> bytes:
+    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + varint(value >> 7)
+
+
+def key_of(number: int, wire_type: int) -> bytes:
+    return varint(number << 3 | wire_type)

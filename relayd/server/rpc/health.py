@@ -15,7 +15,7 @@ from relayd.server.rpc.admission import Pool, Router
 from relayd.server.rpc.calls import Call, RefusalError, Send, end_call, parse
 from relayd.server.rpc.streams import SHUTTING_DOWN
 from relayd.wire import SERVICE
-from relayd.wire.messages import SIZED
+from relayd.wire.messages import SIZED, key_of, varint
 
 HEALTH_SERVICE = "grpc.health.v1.Health"
 MAX_CHECKS = 256
@@ -93,8 +93,8 @@ class HealthService:
 
 
 def _field(number: int, content: bytes) -> bytes:
-    """One field of a protobuf message, for content of less than 128 bytes."""
-    return bytes([number << 3 | SIZED, len(content)]) + content
+    """One field of a protobuf message."""
+    return key_of(number, SIZED) + varint(len(content)) + content
 
 
 def _unary(answer: Callable[[bytes], bytes], call: Call) -> bytes:
