@@ -134,7 +134,7 @@ class Settings:
             raise ValueError("lane_cpus needs lane_directory")
         if self.lane_threads > 1 and not self.lane_directory:
             raise ValueError("lane_threads needs lane_directory")
-        if unknown := [cpu for cpu in self.lane_cpus or () if cpu > _highest_cpu()]:
+        if self.lane_cpus and (unknown := set(self.lane_cpus) - set(range(_highest_cpu() + 1))):
             raise ValueError(f"lane_cpus names CPU {min(unknown)}, which this host does not have")
         for address in self.listen:
             is_chosen = not isinstance(address, TcpAddress) or address.port != 0
