@@ -5,6 +5,8 @@ import pytest
 
 import relayd
 from relayd import Status
+from relayd.study.channels import rayleigh
+from relayd.study.impairments import interferer_covariances
 from tests.support import ellipsoid
 from tests.support.option_sets import mixed_cases
 from tests.support.radios import solve
@@ -118,3 +120,16 @@ def test_it_works_with_every_option(csi_error, method, robust_method, matrix_for
     check_on_the_air(solution, scenario, options)
     assert np.isin(solution.status, SERVED).all()
     assert solution.power_watts.sum() > 0.95 * 140
+
+
+def test_a_row_that_is_planned_for_more_noise_still_uses_the_slots_limit():
+    """Its first delivery sends less than was planned, so this needs the second."""
+    rng = np.random.default_rng(0)
+    channels, interferer = rayleigh(rng, 2, 300, 2), rayleigh(rng, 300, 2)
+    covariances = np.eye(2) + 10 * interferer_covariances(interferer)
+    for row, covariance in enumerate(covariances):
+        terminals = (relayd.Terminal(h[row], 10, 1, 10, csi_error=0.2) for h in channels)
+        solution = relayd.solve(
+            *terminals, relay_noise_covariance=covariance, max_slot_power_watts=10, **MAXIMIZE
+        )
+        assert solution.status not in SERVED or 9.9 <= solution.power_watts <= 10
